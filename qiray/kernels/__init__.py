@@ -1,0 +1,1 @@
+"""Compiled data structures over flat arrays. Internal: no I/O, no Ray, no checks of input."""

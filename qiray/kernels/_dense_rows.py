@@ -1,0 +1,169 @@
+"""Dense rows over a fixed number of columns, addressed by row slots.
+
+An absent entry is 0.0 and a zero that was set is -0.0: equal in arithmetic, told apart by the sign bit.
+"""
+
+import numpy as np
+
+from qiray.kernels import _row_tree as row_tree
+from qiray.kernels._changes import DELETE, Changes, outcome
+from qiray.kernels._growable import Growable
+from qiray.kernels._jit import frozen, kernel, prefetch
+
+_SHORT = 256  # a row up to this wide is scanned instead of keeping a tree
+_AHEAD = 8
+
+
+def stored_mask(block: np.ndarray) -> np.ndarray:
+    """Where a dense block has entries, set zeros included."""
+    return block.view(np.int64) != 0
+
+
+class DenseRows:
+    """Setting, adding, deleting or drawing an entry costs O(log width). Same calls as `SparseRows`."""
+
+    def __init__(self, width: int) -> None:
+        self._values = Growable(np.float64, width)
+        self._trees = Growable(np.float64, 2 * -(-width // row_tree.BLOCK) if width > _SHORT else 0)
+        self._lengths = Growable(np.int32)
+        self._touched = Growable(np.bool_)
+
+    @property
+    def nbytes(self) -> int:
+        return self._values.nbytes + self._trees.nbytes + self._lengths.nbytes + self._touched.nbytes
+
+    def reserve(self, rows: int) -> None:
+        for part in self._values, self._trees, self._lengths, self._touched:
+            part.reserve(rows)
+
+    def lengths(self, rows: np.ndarray) -> np.ndarray:
+        return self._lengths.array[rows]
+
+    def write(self, operation: int, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> Changes:
+        count = len(rows)
+        changes = Changes(np.empty(count), np.empty(count), np.empty(count, np.int64), np.empty(count))
+        touched = _write(
+            self._values.array, self._trees.array, self._lengths.array, self._touched.array, operation,
+            frozen(rows, np.int64), frozen(cols, np.int64), frozen(values, np.float64), *changes,
+        )  # fmt: skip
+        return changes._replace(rows=changes.rows[:touched], masses=changes.masses[:touched])
+
+    def fill(self, rows: np.ndarray, block: np.ndarray) -> np.ndarray:
+        masses = np.empty(len(rows))
+        rows, block = frozen(rows, np.int64), frozen(block, np.float64)
+        _fill(
+            self._values.array,
+            self._trees.array,
+            self._lengths.array,
+            rows,
+            block,
+            block.view(np.int64),
+            masses,
+        )
+        return masses
+
+    def clear(self, rows: np.ndarray) -> None:
+        for part in self._values, self._trees, self._lengths:
+            part.array[rows] = 0
+
+    def get(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        values, known = np.zeros(len(rows)), (rows >= 0) & (cols >= 0)
+        values[known] = self._values.array[rows[known], cols[known]]
+        return np.where(stored_mask(values), values + 0.0, np.nan)
+
+    def read(self, rows: np.ndarray, width: int, renumber: None = None) -> np.ndarray:
+        block = np.empty((len(rows), width))
+        _read(self._values.array, frozen(rows, np.int64), block)
+        return block
+
+    def read_columns(self, rows: np.ndarray, cols: np.ndarray, width: int) -> np.ndarray:
+        block = self._values.array[np.ix_(rows, cols)]
+        block[:, cols < 0] = 0
+        return block
+
+    def draw(self, rows: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        cols = np.empty(len(rows), np.int64)
+        _draw(
+            self._values.array, self._trees.array, frozen(rows, np.int64), frozen(uniforms, np.float64), cols
+        )
+        return cols, self._values.array[rows, cols]
+
+
+@kernel
+def _write(
+    matrix: np.ndarray,
+    trees: np.ndarray,
+    lengths: np.ndarray,
+    is_touched: np.ndarray,
+    operation: int,
+    rows: np.ndarray,
+    cols: np.ndarray,
+    values: np.ndarray,
+    before: np.ndarray,
+    after: np.ndarray,
+    touched: np.ndarray,
+    masses: np.ndarray,
+) -> int:
+    count, width = 0, matrix.shape[1]
+    for i in range(len(rows)):
+        if i + _AHEAD < len(rows):
+            prefetch(matrix, rows[i + _AHEAD] * width + cols[i + _AHEAD])
+        row, column = rows[i], cols[i]
+        old = matrix[row, column]
+        old = np.nan if old == 0 and not np.signbit(old) else old
+        new = outcome(operation, old, values[i] if operation != DELETE else 0.0)
+        matrix[row, column] = 0.0 if new != new else (-0.0 if new == 0 else new)
+        lengths[row] += int(new == new) - int(old == old)
+        before[i], after[i] = old, new
+        if trees.shape[1]:
+            row_tree.refresh(matrix[row], trees[row], column)
+        if not is_touched[row]:
+            is_touched[row], touched[count] = True, row
+            count += 1
+    for i in range(count):
+        if i + _AHEAD < count and not trees.shape[1]:
+            for offset in range(0, width + 7, 8):
+                prefetch(matrix, touched[i + _AHEAD] * width + offset)
+        is_touched[touched[i]] = False
+        masses[i] = row_tree.row_mass(matrix[touched[i]], trees[touched[i]])
+    return count
+
+
+@kernel
+def _fill(
+    matrix: np.ndarray,
+    trees: np.ndarray,
+    lengths: np.ndarray,
+    rows: np.ndarray,
+    block: np.ndarray,
+    bits: np.ndarray,
+    masses: np.ndarray,
+) -> None:
+    for i in range(len(rows)):
+        row, length = matrix[rows[i]], 0
+        for column in range(len(row)):
+            row[column] = block[i, column]
+            length += bits[i, column] != 0
+        lengths[rows[i]] = length
+        row_tree.build(row, trees[rows[i]])
+        masses[i] = row_tree.row_mass(row, trees[rows[i]])
+
+
+@kernel
+def _read(matrix: np.ndarray, rows: np.ndarray, block: np.ndarray) -> None:
+    width = matrix.shape[1]
+    for i in range(len(rows)):
+        if i + _AHEAD < len(rows):
+            for offset in range(0, min(width, _SHORT) + 7, 8):
+                prefetch(matrix, rows[i + _AHEAD] * width + offset)
+        source, destination = matrix[rows[i]], block[i]
+        for column in range(width):
+            destination[column] = source[column]
+
+
+@kernel
+def _draw(
+    matrix: np.ndarray, trees: np.ndarray, rows: np.ndarray, uniforms: np.ndarray, cols: np.ndarray
+) -> None:
+    for i in range(len(rows)):
+        cols[i] = row_tree.draw(matrix[rows[i]], trees[rows[i]], uniforms[i])

@@ -1,0 +1,121 @@
+"""How one sparse row lies in the pool of 8-byte words.
+
+    header | columns (int32) | values | sum tree | hash table of positions (int32)
+
+Entries are in no order. Only a row with room for more than `SHORT` entries has the last two parts; a
+shorter one is scanned. The header is the row's slot, or minus the size of a dead segment.
+"""
+
+import numpy as np
+
+from qiray.kernels import _row_tree
+from qiray.kernels._jit import routine, view
+
+SHORT = 64
+START, LENGTH, CAPACITY, PENDING = range(4)  # the fields of a row's record
+
+Pool = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""The same memory as int64, float64 and int32."""
+
+
+@routine
+def round_capacity(entries: int) -> int:
+    step = 2 if entries <= SHORT else _row_tree.BLOCK
+    return (entries + step - 1) // step * step
+
+
+@routine
+def size(capacity: int) -> int:
+    """The words that a segment takes."""
+    plain = 1 + capacity + capacity // 2
+    return plain if capacity <= SHORT else plain + capacity // 8 + capacity * 3 // 4
+
+
+@view
+def columns(pool: Pool, start: int, length: int) -> np.ndarray:
+    return pool[2][2 * start + 2 : 2 * start + 2 + length]
+
+
+@view
+def values(pool: Pool, start: int, capacity: int, length: int) -> np.ndarray:
+    first = start + 1 + capacity // 2
+    return pool[1][first : first + length]
+
+
+@view
+def tree(pool: Pool, start: int, capacity: int) -> np.ndarray:
+    first = start + 1 + capacity + capacity // 2
+    return pool[1][first : first + (capacity // 8 if capacity > SHORT else 0)]
+
+
+@view
+def table(pool: Pool, start: int, capacity: int) -> np.ndarray:
+    first = 2 * (start + 1 + capacity + capacity // 2 + capacity // 8)
+    return pool[2][first : first + capacity * 3 // 2]
+
+
+@routine
+def home(column: int, cells: int) -> int:
+    bits = np.uint64(column) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return np.int64(((bits >> np.uint64(32)) * np.uint64(cells)) >> np.uint64(32))  # type: ignore[return-value]
+
+
+@routine
+def cell_of(cells: np.ndarray, stored: np.ndarray, column: int) -> int:
+    """The cell that holds the column's position, or the empty one where it would go."""
+    cell = home(column, len(cells))
+    while cells[cell] >= 0 and stored[cells[cell]] != column:
+        cell = cell + 1 if cell + 1 < len(cells) else 0
+    return cell
+
+
+@routine
+def find(pool: Pool, start: int, capacity: int, length: int, column: int) -> int:
+    """The column's position in the row, or -1."""
+    stored = columns(pool, start, length)
+    if capacity > SHORT:
+        cells = table(pool, start, capacity)
+        return cells[cell_of(cells, stored, column)]
+    for position in range(len(stored)):
+        if stored[position] == column:
+            return position
+    return -1
+
+
+@routine
+def unlink(cells: np.ndarray, stored: np.ndarray, column: int) -> None:
+    """Take a column out of the hash table, shifting back the cells that probed past it."""
+    hole = cell = cell_of(cells, stored, column)
+    while True:
+        cell = cell + 1 if cell + 1 < len(cells) else 0
+        if cells[cell] < 0:
+            break
+        if (cell - home(stored[cells[cell]], len(cells))) % len(cells) >= (cell - hole) % len(cells):
+            cells[hole] = cells[cell]
+            hole = cell
+    cells[hole] = -1
+
+
+@routine
+def copy(source: np.ndarray, destination: np.ndarray) -> None:
+    """Front to back, so the destination may overlap the source from below."""
+    for i in range(len(source)):
+        destination[i] = source[i]
+
+
+@routine
+def move(pool: Pool, row: np.ndarray, start: int, capacity: int) -> None:
+    """Lay a row out again in a new segment, or with less capacity in its own."""
+    length = row[LENGTH]
+    stored, numbers = columns(pool, start, length), values(pool, start, capacity, length)
+    copy(columns(pool, row[START], length), stored)
+    copy(values(pool, row[START], row[CAPACITY], length), numbers)
+    row[START], row[CAPACITY] = start, capacity
+    if capacity > SHORT:
+        _row_tree.build(numbers, tree(pool, start, capacity))
+        cells = table(pool, start, capacity)
+        for cell in range(len(cells)):
+            cells[cell] = -1
+        for position in range(length):
+            cells[cell_of(cells, stored, np.int64(stored[position]))] = position
