@@ -1,6 +1,63 @@
 """A store for a large, changing matrix, with ridge and low-rank fits from a sample."""
 
-from qiray._errors import AccuracyWarning, InputError, QirayError
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from qiray._errors import (
+    AccuracyWarning,
+    EmptyStoreError,
+    InputError,
+    QirayError,
+    StorageError,
+    StoreLockedError,
+    UnavailableError,
+    UnknownKeyError,
+)
+
+if TYPE_CHECKING:
+    from qiray.engine._shard import ShardInfo
+    from qiray.store._info import StoreInfo
+    from qiray.store._results import Block, Sample
+    from qiray.store._store import Store
 
 __version__ = "0.1.0"
-__all__ = ["AccuracyWarning", "InputError", "QirayError"]
+
+__all__ = [
+    "AccuracyWarning",
+    "Block",
+    "EmptyStoreError",
+    "InputError",
+    "QirayError",
+    "Sample",
+    "ShardInfo",
+    "StorageError",
+    "Store",
+    "StoreInfo",
+    "StoreLockedError",
+    "UnavailableError",
+    "UnknownKeyError",
+]
+
+# Imported at first use, so that `qiray --help` does not wait for numba.
+_HOMES = {
+    "Block": "store._results",
+    "Sample": "store._results",
+    "ShardInfo": "engine._shard",
+    "Store": "store._store",
+    "StoreInfo": "store._info",
+}
+_SUBMODULES = ("paper", "sklearn")
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name in _SUBMODULES:
+            return importlib.import_module(f"qiray.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'qiray' has no attribute {name!r}")
+        globals()[name] = value = getattr(importlib.import_module(f"qiray.{_HOMES[name]}"), name)
+        return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_SUBMODULES, "__version__"]

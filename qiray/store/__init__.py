@@ -1,0 +1,1 @@
+"""`Store`, the handle that users hold. Its public names are exported by `qiray`."""

@@ -1,0 +1,93 @@
+"""From the arguments of a store's calls to checked batches."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from qiray._errors import InputError
+from qiray.engine import _admission as admission
+from qiray.engine._batches import Batch, Declare, Rows, Targets
+from qiray.engine._keys import Keys, as_keys, is_scalar, take_keys
+from qiray.engine._schema import Schema
+from qiray.engine._values import Matrix, as_block, as_numbers, as_values, as_weights
+
+_LOAD_STEP = 1 << 20  # entries a batch
+_MAX_DECLARED = 1 << 24  # a wider sparse matrix keeps only the columns that have entries
+
+
+def aligned(schema: Schema, rows: Any, cols: Any, *values: Any) -> list[Any]:
+    """Rows, columns and perhaps values as arrays of one length. A scalar is repeated."""
+    given = dict(zip(("rows", "cols", "values"), (rows, cols, *values), strict=False))
+    arrays = [as_keys(rows, "rows", schema.row_type), as_keys(cols, "cols", schema.col_type)]
+    arrays += [as_values(column, "values") for column in values]
+    lengths = {
+        name: len(array) for name, array in zip(given, arrays, strict=True) if not is_scalar(given[name])
+    }
+    length = min(lengths.values(), default=1)
+    if any(other != length for other in lengths.values()):
+        found = ", ".join(f"{name} {length:,}" for name, length in lengths.items())
+        raise InputError(
+            f"unequal lengths ({found}), so position {length:,} is incomplete; give equal lengths"
+        )
+    return [
+        array if len(array) == length else take_keys(array, np.zeros(length, np.int64)) for array in arrays
+    ]
+
+
+def rows_batch(schema: Schema, rows: Any, block: Any, cols: Any, targets: Any, weights: Any) -> Rows:
+    keys = as_keys(rows, "rows", schema.row_type)
+    if is_scalar(rows) and np.ndim(block) == 1:
+        block = block.reshape(1, -1) if hasattr(block, "reshape") else [block]
+    names = None if cols is None else as_keys(cols, "cols", schema.col_type)
+    if names is None and hasattr(block, "columns"):
+        names = _frame_columns(schema, block)
+    numbers = None if targets is None else _targets(rows, keys, targets)
+    return Rows(keys, names, as_block(block, "block"), numbers, _weights(keys, weights))
+
+
+def targets_batch(schema: Schema, rows: Any, targets: Any, weights: Any) -> Targets:
+    keys = as_keys(rows, "rows", schema.row_type)
+    return Targets(keys, _targets(rows, keys, targets), _weights(keys, weights))
+
+
+def matrix_rows(schema: Schema, block: Matrix, targets: Any, weights: Any) -> Rows:
+    """A whole matrix under the keys 0..n-1, checked before its store is made."""
+    keys = np.arange(block.shape[0])
+    numbers = None if targets is None else _targets(keys, keys, targets)
+    whole = Rows(keys, None, block, numbers, _weights(keys, weights))
+    admission.check(whole, schema)
+    return whole
+
+
+def matrix_batches(whole: Rows, declare_columns: bool) -> Iterator[Batch]:
+    """A checked matrix in batches of bounded size."""
+    block = whole.block
+    if declare_columns and block.shape[1] <= max(_MAX_DECLARED, block.size):
+        yield Declare(whole.rows[:0], np.arange(block.shape[1]))
+    step = max(1, _LOAD_STEP * block.shape[0] // max(block.size + block.shape[0], 1))
+    for start in range(0, block.shape[0], step):
+        run = slice(start, start + step)
+        targets, weights = (None if part is None else part[run] for part in (whole.targets, whole.weights))
+        yield Rows(whole.rows[run], None, block[run], targets, weights)
+
+
+def _frame_columns(schema: Schema, frame: Any) -> "Keys | None":
+    """A table's own column names, where the store's have names: their order may differ."""
+    names = list(getattr(frame, "column_names", frame.columns))
+    named = schema.col_type != "int" and all(isinstance(name, str) for name in names)
+    return as_keys(names, "the block's column names") if named else None
+
+
+def _targets(rows: Any, keys: Keys, targets: Any) -> np.ndarray:
+    numbers = as_numbers(targets, "targets")
+    if numbers.ndim == 0:
+        return np.full(len(keys), numbers)
+    return numbers[None] if is_scalar(rows) and numbers.ndim == 1 and len(numbers) > 1 else numbers
+
+
+def _weights(keys: Keys, weights: Any) -> np.ndarray | None:
+    if weights is None:
+        return None
+    numbers = as_weights(weights)
+    return numbers.repeat(len(keys)) if is_scalar(weights) else numbers

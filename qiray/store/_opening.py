@@ -1,0 +1,61 @@
+"""From a store's arguments to its backend."""
+
+import math
+import os
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+from qiray._errors import InputError
+from qiray.engine._backend import MAX_SHARDS, Backend, Options
+from qiray.engine._catalogue import Catalogue
+from qiray.engine._keys import as_keys, brief, is_scalar, key_type, parse_key_type
+from qiray.engine._local import open_local
+from qiray.engine._schema import Schema
+from qiray.engine._values import as_count
+
+
+def make_schema(columns: Any, row_type: Any, col_type: Any) -> Schema:
+    rows, cols = parse_key_type(row_type, "row_type"), parse_key_type(col_type, "col_type")
+    if columns is None:
+        return Schema(None, rows, cols)
+    if isinstance(columns, Integral):
+        columns = range(as_count(columns, "columns"))
+    elif is_scalar(columns):
+        raise InputError(f"columns must be a list of keys or a count, not {brief(columns)}")
+    keys = as_keys(columns, "columns", cols)
+    if len(keys) == 0:
+        raise InputError("columns is empty; name at least one, or leave it out for a sparse store")
+    return Schema(
+        Catalogue.checked(keys.copy() if key_type(keys) == "int" else keys, "columns"), rows, key_type(keys)
+    )
+
+
+def check_timeout(timeout: Any) -> float:
+    if not isinstance(timeout, Real) or not 0 < float(timeout) < math.inf:
+        raise InputError(f"timeout must be a positive number of seconds, not {brief(timeout)}")
+    return float(timeout)
+
+
+def open_backend(
+    backend: str, schema: Schema, path: Any, shards: Any, sync: bool, timeout: Any, cluster: dict[str, Any]
+) -> Backend:
+    if path is not None and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
+        raise InputError(f"path must be a folder's name or None, not {brief(path)}")
+    options = Options(
+        schema,
+        None if path is None else Path(path).expanduser().absolute(),
+        None if shards is None else as_count(shards, "shards", most=MAX_SHARDS),
+        bool(sync),
+        check_timeout(timeout),
+        {name: value for name, value in cluster.items() if value is not None},
+    )
+    if backend == "ray":
+        from qiray.cluster._backend import open_ray
+
+        return open_ray(options)
+    if backend != "local":
+        raise InputError(f'backend must be "local" or "ray", not {brief(backend)}')
+    if options.cluster:
+        raise InputError(f'{next(iter(options.cluster))}= needs backend="ray"')
+    return open_local(options)
