@@ -1,0 +1,1 @@
+"""Sampling and small linear algebra that the fits share. Internal."""
