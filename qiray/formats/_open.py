@@ -1,0 +1,137 @@
+"""Recognising a source, by its content first and its name second."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from qiray._errors import InputError
+from qiray.engine._schema import Schema
+from qiray.formats import _arrow
+from qiray.formats._bytes import ByteSource
+from qiray.formats._coordinates import BagOfWords, MatrixMarket
+from qiray.formats._delimited import DelimitedTable
+from qiray.formats._entries import EntryTable
+from qiray.formats._features import FeatureTable
+from qiray.formats._findings import Findings
+from qiray.formats._jsonl import JsonTable
+from qiray.formats._libsvm import Libsvm
+from qiray.formats._options import Options
+from qiray.formats._reading import Batch, Reading
+from qiray.formats._roles import Chooser, EntryRoles
+from qiray.formats._sniff import sniff
+from qiray.formats._table import Table
+from qiray.formats._text import Text
+
+_SIGNATURES = {b"PAR1": "parquet", b"ARROW1": "arrow", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz"}
+_SUFFIXES = {
+    ".parquet": "parquet",
+    ".npy": "npy",
+    ".npz": "npz",
+    ".jsonl": "jsonl",
+    ".ndjson": "jsonl",
+    ".json": "jsonl",
+    ".mtx": "mtx",
+    ".svm": "libsvm",
+    ".libsvm": "libsvm",
+    ".svmlight": "libsvm",
+}
+_TEXT_PATTERNS = {
+    "mtx": rb"(?i)\s*%%?matrixmarket",
+    "jsonl": rb'\s*(\[\s*)?\{\s*"',
+    "uci": rb"\s*([0-9]+[ \t]*[\r\n]\s*){3}[0-9]+[ \t]+[0-9]+[ \t]+\S",
+    "libsvm": rb"\s*((#[^\r\n]*|[-+0-9.e]+[ \t]*)[\r\n]\s*){0,100}"
+    rb"[-+0-9.,eE]+[ \t]+(qid|[0-9]+):[-+0-9.eE]+\s",
+}
+
+
+class _Nothing(Reading):
+    def batches(self, findings: Findings) -> Iterator[Batch]:
+        return iter(())
+
+
+def open_source(
+    source: Any,
+    options: Options,
+    schema: Schema,
+    findings: Findings,
+    stack: ExitStack,
+    progress: Callable[[int, int | None], None] | None = None,
+) -> Reading:
+    """Look at the start of a source and settle how to read it. `stack` keeps its files open."""
+    names = [] if schema.columns is None else list(map(str, schema.columns.keys[:200].tolist()))
+    # A store's numbered columns say nothing about a header: a row of data may be 0, 1, 2.
+    expected = names if schema.col_type == "str" else []
+    found = open_table(source, options, findings, stack, progress, expected)
+    if found is None:
+        return _Nothing("the source", "Arrow")
+    if isinstance(found, Reading):
+        if options.layout not in (None, found.layout):
+            options.refuse_unused(f"a {found.format} file", "layout")
+        return found
+    chooser = Chooser(found, options, schema, findings)
+    roles = chooser.choose()
+    if isinstance(roles, EntryRoles):
+        return EntryTable(found, roles, options, schema)
+    return FeatureTable(found, roles, chooser.column_names(roles), options, schema)
+
+
+def open_table(
+    source: Any,
+    options: Options,
+    findings: Findings,
+    stack: ExitStack,
+    progress: Callable[[int, int | None], None] | None = None,
+    expected_names: Sequence[str] = (),
+) -> Table | Reading | None:
+    """A table whose fields are yet to be chosen, a matrix in a format of its own, or None for no records."""
+    is_path = isinstance(source, str | os.PathLike)
+    if not is_path and not (hasattr(source, "read") and hasattr(source, "readable")):
+        options.refuse_unused("Arrow data", "format", "header", "delimiter", "encoding")
+        return _arrow.from_object(source)
+    if is_path and source not in ("", "-") and os.path.isdir(os.path.expanduser(source)):
+        return _arrow.from_parquet_folder(Path(source).expanduser())
+
+    file = ByteSource(source, stack, progress)
+    format = options.format or _binary_format(file.peek(8))
+    if format in ("parquet", "arrow", "npy", "npz"):
+        options.refuse_unused(f"{file.name}, which is not text", "header", "delimiter", "encoding")
+        if format in ("parquet", "arrow"):
+            return _arrow.from_parquet(file) if format == "parquet" else _arrow.from_ipc(file)
+        from qiray.formats._numpy import NpyTable, SparseNpz
+
+        return NpyTable(file) if format == "npy" else SparseNpz(file, options)
+    if file.peek(4) == b"\xd0\xcf\x11\xe0":
+        raise InputError(f"{file.name} is a spreadsheet or an office document. Save it as CSV.")
+
+    text = Text(file, options, findings)
+    format = format or ("csv" if options.delimiter else _text_format(text, file.suffix))
+    if format == "jsonl":
+        return JsonTable(text, findings)
+    if format == "csv":
+        return DelimitedTable(text, sniff(text, options, findings, expected_names), options.quoting, findings)
+    return {"mtx": MatrixMarket, "uci": BagOfWords, "libsvm": Libsvm}[format](text, options)
+
+
+def _binary_format(start: bytes) -> str | None:
+    if start.startswith(b"\xff\xff\xff\xff"):
+        return "arrow"
+    found = next((format for magic, format in _SIGNATURES.items() if start.startswith(magic)), None)
+    # A text file may start with these letters, as in PAR1,PAR2.
+    return None if re.fullmatch(rb"[ -~\t\r\n]*", start) else found
+
+
+def _text_format(text: Text, suffix: str) -> str:
+    start = text.head.data[:65536]
+    for format, pattern in _TEXT_PATTERNS.items():
+        if re.match(pattern, start):
+            return format
+    if (by_name := _SUFFIXES.get(suffix, "csv")) in ("parquet", "npy", "npz"):
+        first = start.lstrip()[:40].decode(errors="replace")
+        raise InputError(
+            f"{text.name} is not a {suffix} file: it starts with {first!r}. Get it again, or pass "
+            'format="csv" if it is text.'
+        )
+    return by_name
