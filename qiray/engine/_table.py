@@ -8,6 +8,7 @@ from qiray.engine._batches import Batch, Declare, DeleteColumns, DeleteRows, Ent
 from qiray.engine._columns import Columns
 from qiray.engine._keys import Keys, key_type, take_keys
 from qiray.engine._labels import Labels, LabelTotals
+from qiray.engine._row_data import RowData
 from qiray.engine._values import Matrix
 from qiray.kernels._changes import DELETE, OPERATIONS, SET
 from qiray.kernels._column_masses import ColumnMasses
@@ -79,6 +80,17 @@ class Table:
         elif len(batch.rows):
             self._replace_rows(batch)
         return 0
+
+    def load(self, rows: RowData, declared: np.ndarray) -> None:
+        """Add new, distinct rows whole, with their values over column slots. Only while nothing is pinned."""
+        slots = self._insert_rows(rows.keys)
+        self._declared.array[slots] = declared
+        self._set_masses(slots, self.storage.fill(slots, rows.values))
+        self._count_masses(rows.values, +1)
+        if rows.targets is not None and rows.weights is not None:
+            labelled = ~np.isnan(rows.targets[:, 0])
+            if labelled.any():
+                self._label(slots[labelled], rows.targets[labelled], rows.weights[labelled])
 
     def delete_columns(self, cols: Keys, within: np.ndarray | None = None) -> None:
         """Scan all rows, or those `within`, for entries in the columns."""

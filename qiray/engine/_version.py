@@ -39,6 +39,7 @@ class Version:
         self._storage = table.new_storage()
         self._keys: list[Keys] = []
         self._exists = Growable(np.bool_)
+        self._declared = Growable(np.bool_)
         self._masses = Growable(np.float64)
         self._weights = Growable(np.float64)
         self._targets = Growable(np.float64, self._outputs)
@@ -64,6 +65,7 @@ class Version:
         self._storage.fill(copies, table.read(slots))
         self._keys.append(table.rows.keys(slots))
         self._exists.reserve(count)[copies] = table.exists(slots)
+        self._declared.reserve(count)[copies] = table.declared(slots)
         self._masses.reserve(count)[copies] = table.masses.leaves[slots]
         weights, targets = self._weights.reserve(count), self._targets.reserve(count)
         if self._outputs and table.labels:
@@ -95,6 +97,11 @@ class Version:
             self._read(copies[groups[1]], request, old=True),
         )
         return in_order(parts, groups)
+
+    def declared(self, slots: np.ndarray) -> np.ndarray:
+        declared, copies = self._table.declared(slots), self._changed.find(slots)
+        declared[copies >= 0] = self._declared.array[copies[copies >= 0]]
+        return declared
 
     def draw_entries(self, slots: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
         """A column slot from each row, through the row's own tree."""
