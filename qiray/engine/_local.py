@@ -1,5 +1,8 @@
 """The backend that runs shards in the caller's process."""
 
+import threading
+import weakref
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
@@ -25,6 +28,7 @@ class LocalBackend:
         self.path = path
         self._shards = shards
         self._coordinator = Coordinator(len(shards))
+        self._finalizer = None if path is None else weakref.finalize(self, _close_forgotten, shards)
 
     def submit(self, shard: int, method: str, *arguments: Any) -> _Done:
         return _Done(getattr(self._open_shards()[shard], method)(*arguments))
@@ -35,8 +39,9 @@ class LocalBackend:
 
     def close(self) -> None:
         shards, self._shards = self._shards, []
-        for shard in shards:
-            shard.close()
+        if self._finalizer:
+            self._finalizer.detach()
+        _close_all(shards)
 
     def shutdown(self) -> None:
         self.close()
@@ -52,6 +57,32 @@ class LocalBackend:
 
 
 def open_local(options: Options) -> LocalBackend:
-    if options.path is not None:
-        raise InputError("durable stores are not supported")
-    return LocalBackend([Shard(index, options.schema) for index in range(options.shards or 1)])
+    if options.path is None:
+        return LocalBackend([Shard(index, options.schema) for index in range(options.shards or 1)])
+    from qiray.engine.durable import DurableShard, claim
+
+    held = claim(options, "a local store")
+    shards: list[Shard] = []
+    try:
+        shards.extend(DurableShard(index, held.spec) for index in range(held.spec.shards))
+        return LocalBackend(shards, options.path)
+    except BaseException:
+        _close_all(shards)
+        raise
+    finally:
+        held.release()
+
+
+def _close_all(shards: list[Shard]) -> None:
+    """Every one, even if some fail."""
+    with ExitStack() as stack:
+        for shard in shards:
+            stack.callback(shard.close)
+
+
+def _close_forgotten(shards: list[Shard]) -> None:
+    # Garbage may be collected in a shard's own checkpoint thread, which closing waits for.
+    if threading.current_thread().name.startswith("qiray-checkpoint"):
+        threading.Thread(target=_close_all, args=(shards,), daemon=True).start()
+    else:
+        _close_all(shards)

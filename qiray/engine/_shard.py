@@ -19,7 +19,7 @@ from qiray.engine._coordinator import Status
 from qiray.engine._interrupts import uninterrupted
 from qiray.engine._keys import Keys
 from qiray.engine._labels import LabelTotals
-from qiray.engine._ledger import Ledger, Ticket
+from qiray.engine._ledger import Ledger, Ticket, apply_once
 from qiray.engine._passes import Job, Total, run_pass
 from qiray.engine._row_data import RowData
 from qiray.engine._schema import Schema
@@ -81,7 +81,7 @@ class Shard:
     def settle(self, proposal: Schema) -> Schema:
         """Fix the open fields that `proposal` fills. Shard 0's answer binds all writers."""
         with self._turn():
-            self._schema = self._schema.merged(proposal)
+            self._adopt(self._schema.merged(proposal))
             return self._schema
 
     def write(self, batch: Batch, schema: Schema, ticket: Ticket) -> Receipt:
@@ -89,7 +89,7 @@ class Shard:
         with self._turn():
             if self._ledger.applied(ticket):
                 return Receipt(self._status(), applied=False)
-            self._schema = self._schema.merged(schema)
+            self._adopt(self._schema.merged(schema))
             overwritten = self._apply(batch, ticket)
             return Receipt(self._status(), True, overwritten)
 
@@ -197,13 +197,15 @@ class Shard:
             job, span, entries, lambda start, stop: self.pinned_range(pin, start, stop, request, job.labelled)
         )
 
+    def _adopt(self, schema: Schema) -> None:
+        self._schema = schema
+
     def _apply(self, batch: Batch, ticket: Ticket) -> int:
         try:
-            overwritten = self._table.apply(batch)
+            overwritten = apply_once(self._table, self._ledger, batch, ticket)
         except BaseException as error:
             self._failure = f"a write stopped halfway ({error!r})"
             raise
-        self._ledger.record(ticket)
         self._version += 1
         return overwritten
 
