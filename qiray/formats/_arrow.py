@@ -182,8 +182,10 @@ def _batches(items: Iterable[Any]) -> Iterator[pa.RecordBatch]:
 
 
 def _guarded(name: str, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    with damage_refused(name):
+    with damage_refused(name, UnicodeError):
         for batch in batches:
+            # Asking for the names decodes them.
+            _ = batch.schema.names
             # A damaged file's offsets would otherwise be followed out of bounds.
             batch.validate(full=True)
             yield batch
@@ -221,7 +223,11 @@ def from_parquet_folder(folder: Path) -> ArrowTable | None:
             "Open it with its own library and pass the Arrow table or dataset."
         )
     files: list[tuple[str, IO[bytes] | str, dict[str, str | None]]] = []
+    visited: set[str] = set()
     for parent, folders, names in os.walk(folder, onerror=_unreadable, followlinks=True):
+        if os.path.realpath(parent) in visited:
+            raise InputError(f"{printable(parent)} is a link to files that were already listed. Remove it.")
+        visited.add(os.path.realpath(parent))
         folders[:] = sorted(child for child in folders if not child.startswith((".", "_")) or "=" in child)
         steps = [step.partition("=") for step in Path(parent).relative_to(folder).parts if "=" in step]
         partition = {
@@ -263,7 +269,7 @@ def _from_parquet_files(
             stored = parquet.schema_arrow.names
             columns = None if wanted is None else sorted(set(wanted).intersection(stored))
             size = size or max(64, CHUNK_CELLS // max(4, len(columns or stored)))
-            for batch in parquet.iter_batches(size, columns=columns or None):
+            for batch in parquet.iter_batches(size, columns=columns or None, use_threads=False):
                 for key in [key for key in partition if key not in stored]:
                     batch = batch.append_column(
                         key, pa.repeat(pa.scalar(partition[key], pa.string()), len(batch))
@@ -275,7 +281,8 @@ def _from_parquet_files(
     parts = [(file[0], reader(*file)) for file in files]
     first = next((batch for _, read in parts for batch in read(None, 256) if batch.num_rows), None)
     if first is None:
-        return None
+        with damage_refused(name):
+            first = pq.read_schema(files[0][1]).empty_table()
     table = ArrowTable(name, "Parquet", first, parts, "file")
     table.partitions = set(files[0][2])
     return table

@@ -1,5 +1,6 @@
 """CSV, TSV, `::` ratings and columns separated by spaces."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
@@ -65,9 +66,11 @@ class DelimitedTable(Table):
         """The chunk by way of pyarrow, if it has no quotes, padding, blank rows or uneven rows."""
         delimiter = self._dialect.delimiter.encode()
         special = [mark for mark in (b'"', b" ", b"\t") if mark != delimiter]
-        if len(delimiter) > 1 or self.width > _MAX_PLAIN_WIDTH or any(mark in lines.data for mark in special):
+        if len(delimiter) > 1 or self.width > _MAX_PLAIN_WIDTH or not fields:
             return None
-        if delimiter == b" " and (b"  " in lines.data or b"\n " in lines.data or lines.data.startswith(b" ")):
+        if any(mark in lines.data for mark in special):
+            return None
+        if delimiter == b" " and re.search(rb"[ \r\n] ", b"\n" + lines.data):
             return None
         names = [str(field) for field in range(self.width)]
         try:

@@ -59,6 +59,7 @@ class FeatureTable(Reading):
         if roles.weight is not None:
             self.fields["weight"] = table.title(roles.weight)
         self._categories: list[dict[str, int]] = [{} for _ in roles.categorical]
+        self._is_first_pass = True
         self._sums, self._counts = np.zeros((2, len(roles.features)))
 
     def batches(self, findings: Findings) -> Iterator[Batch]:
@@ -85,6 +86,7 @@ class FeatureTable(Reading):
             if self._missing is None and not findings.skip and (_any(features.empty) or _any(outputs.empty)):
                 self._refuse(itertools.chain([chunk], chunks))
             yield from self._convert(chunk, numbers, features, outputs, findings, filled)
+        self._is_first_pass = False
         if filled.any():
             where = show_all(table.title(roles.features[j]) for j in np.flatnonzero(filled))
             filling = "the field's mean" if self._missing == "mean" else self._missing
@@ -213,7 +215,7 @@ class FeatureTable(Reading):
         if fills and features.empty is not None:
             filled += np.isnan(block).sum(axis=0)
             block = block if self._missing == "mean" else np.nan_to_num(block, nan=float(self._missing or 0))
-        if self._missing == "mean" and "_means" not in vars(self):
+        if self._missing == "mean" and self._is_first_pass:
             self._sums += np.nansum(block, axis=0)
             self._counts += (~np.isnan(block)).sum(axis=0)
         if roles.categorical:
@@ -237,7 +239,7 @@ class FeatureTable(Reading):
             yield Targets(rows, targets, row_weights)
 
     def _codes(self, chunk: Chunk, j: int, keep: np.ndarray | None) -> np.ndarray:
-        """A number for each record's category. An empty cell gets -1, and so a 0 in each category's column."""
+        """A number for each record's category, or -1 for an empty cell, which is in none."""
         field, seen = self._roles.categorical[j], self._categories[j]
         try:
             encoded = select(chunk.column(field), keep).cast(pa.large_string()).dictionary_encode()

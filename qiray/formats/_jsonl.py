@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -35,6 +36,7 @@ class JsonTable(Table):
                 "one object on each line, with no enclosing array: `jq -c '.[]'` makes it from an array."
             )
         self._names = list(dict.fromkeys(itertools.chain.from_iterable(records)))
+        self._names = [name for name in self._names if name == _encodable(name)]
         self.names, self.width = self._names, len(self._names)
         self._sample = records
 
@@ -58,7 +60,7 @@ class JsonTable(Table):
         types.update(dict.fromkeys(numbers, pa.float64()))
         count = lines.data.count(b"\n")
         # pyarrow would read the id -0 as 0, and takes objects that share or span lines.
-        if b"-0," in lines.data or b"-0}" in lines.data or lines.data.count(b"}\n") != count:
+        if re.search(rb"-0[\s,}]", lines.data) or lines.data.count(b"}\n") != count:
             return None
         try:
             table = pyarrow.json.read_json(

@@ -58,9 +58,11 @@ def read_labels(
             }
         else:
             by_text = _pairs(table, *_fields(table, key, label))
+    # A header that was read as data only labels a key that nobody asks for.
+    notes = [note for note in findings.notes if "header=True" not in note]
     if findings.skipped:
-        findings.note(f"Skipped {counted(findings.skipped, 'label')}; the first: {findings.examples[0]}")
-    return Labels(by_text, tuple(findings.notes))
+        notes.append(f"Skipped {counted(findings.skipped, 'label')}; the first: {findings.examples[0]}")
+    return Labels(by_text, tuple(notes))
 
 
 def _fields(table: Table, key: Field | None, label: Field | None) -> tuple[int, int]:

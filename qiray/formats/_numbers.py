@@ -106,16 +106,28 @@ class NumberReader:
         return f"{show(cell)} is not a number."
 
     def _read_text(self, text: pa.Array) -> Numbers:
-        if self.decimal != ",":
-            try:
-                numbers = text.cast(pa.float64())
-            except pa.ArrowInvalid:
-                pass
-            else:
-                offsets, data = string_parts(text)
-                if self.decimal is None and (data[offsets[0] : offsets[-1]] == ord(".")).any():
-                    self.decimal = "."
-                return _checked(numbers)
+        offsets, data = string_parts(text)
+        has_point, has_comma = ((data[offsets[0] : offsets[-1]] == ord(mark)).any() for mark in ".,")
+        if has_point if self.decimal == "," else has_comma:
+            return self._read_any(text)
+        plain = pc.replace_substring(text, ",", ".") if has_comma else text
+        try:
+            numbers = _checked(plain.cast(pa.float64()))
+        except pa.ArrowInvalid:
+            # Usually a few cells are to blame, and only they need the slow way.
+            is_plain = _matches(plain, _PLAIN)
+            good, rest = self._read_text(select(text, is_plain)), self._read_any(select(text, ~is_plain))
+            values, (empty, invalid) = np.empty(len(text)), np.zeros((2, len(text)), bool)
+            for where, part in ((is_plain, good), (~is_plain, rest)):
+                values[where] = part.values
+                if part.empty is not None:
+                    empty[where], invalid[where] = part.empty, part.invalid
+            return Numbers(values, empty, invalid) if empty.any() or invalid.any() else Numbers(values)
+        if has_point:
+            self.decimal = "."
+        return numbers
+
+    def _read_any(self, text: pa.Array) -> Numbers:
         text = pc.replace_substring(pc.utf8_trim_whitespace(text), "−", "-")
         values = np.full(len(text), np.nan)
 

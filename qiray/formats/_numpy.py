@@ -19,8 +19,8 @@ from qiray.formats._findings import Faults, Findings, show
 from qiray.formats._numbers import NumberReader
 from qiray.formats._options import Options
 from qiray.formats._reading import Batch, Reading
-from qiray.formats._sniff import MAX_FIELDS
 from qiray.formats._table import CHUNK_CELLS, Chunk, Table
+from qiray.formats._text import MAX_FIELDS
 
 _HEADER_ERRORS = (ValueError, KeyError, TypeError, SyntaxError, tokenize.TokenError)
 

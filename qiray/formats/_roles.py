@@ -121,6 +121,8 @@ class Chooser:
             return "entries"
         if {"target", "weight", "categorical"} & self._given.keys() or ROW_KEY in self._names:
             return "rows"
+        if options.missing is not None:
+            return "rows"
         if self._dense is not None:
             is_long = self._names == ["row", "col", "value"] or (
                 names_entries(self._names) and len(self._free()) != len(self._dense)
@@ -130,6 +132,8 @@ class Chooser:
             return table.usual_layout
         if names_entries(self._names):
             return "entries"
+        if table.width == 1 and not self._wordy([0]):
+            return "rows"
         if self._is_measurements():
             self._findings.note(
                 "The first fields hold fractions, not ids, so each record was read as a row of features; "
@@ -166,6 +170,9 @@ class Chooser:
                 f"{table.name} has one field, and an entry needs a row and a column. Pass delimiter= if the "
                 f"fields were not told apart. {_ROWS_ADVICE}"
             )
+        if self._names == list(map(str, range(table.width))):
+            # A data frame made from an array has positions for names.
+            self._names = []
         is_asked_for = self._options.layout or {"row", "col", "value"} & self._given.keys()
         if not self._names and table.width > _MAX_ENTRY_WIDTH and not is_asked_for:
             raise InputError(
@@ -180,7 +187,7 @@ class Chooser:
         value = self._one("value") if "value" in self._given or not wants_value else self._claim("value")
         unknown = [role for role, position in keys.items() if position is None]
         others = [i for i in self._free() if not self._names or not is_index(self._names[i])]
-        if len(unknown) == 1 == len(others):
+        if len(unknown) == 1 == len(others) and (len(self._given) > 1 or self._is_named_id(others[0])):
             keys[unknown[0]] = others.pop()
         row, col = keys["row"], keys["col"]
         if row is None or col is None:
@@ -191,6 +198,9 @@ class Chooser:
         if value is None and wants_value:
             self._rule_out_values(others)
         return EntryRoles(row, col, value if wants_value else None)
+
+    def _is_named_id(self, position: int) -> bool:
+        return plain(self._names[position]).endswith("id")
 
     def _claim(self, role: str) -> int | None:
         """The free field that best suits a role: by its name, or else the first."""
@@ -271,11 +281,12 @@ class Chooser:
             return None
         spread = tuple(f"{self._names[i]}=" for i in self._given.get("categorical", []))
         wanted = [name for name in self._dense_names if not name.startswith(spread)]
-        for spelling in (str, plain):
+        for spelling in (str,) if isinstance(self._dense, np.ndarray) else (str, plain):
             spelt = list(map(spelling, self._names))
             positions = {name: i for i, name in enumerate(spelt)}
             found = [positions.get(spelling(name), -1) for name in wanted]
-            if -1 not in found and len(set(found)) == len(found):
+            is_free = all(self._taken.get(i, "ignore") == "ignore" for i in found)
+            if -1 not in found and len(set(found)) == len(found) and is_free:
                 chosen = {spelt[i] for i in found}
                 if sum(name in chosen for name in spelt) == len(found):
                     return found
@@ -305,7 +316,7 @@ class Chooser:
         assert self._dense is not None
         table = self._table
         if self._names and not isinstance(self._dense, np.ndarray):
-            present = set(self._names)
+            present = {self._names[i] for i in self._free()}
             lacking = [name for name in self._dense_names if name not in present]
             problem = (
                 f"lacks the store's columns {show_all(lacking)}" if lacking else "repeats a column's name"

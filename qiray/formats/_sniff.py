@@ -15,8 +15,6 @@ from qiray.formats._options import Options
 from qiray.formats._scanner import WHITESPACE, Scan
 from qiray.formats._text import Lines, Text
 
-MAX_FIELDS = 5_000_000
-
 _DELIMITERS = ("::", "\t", ";", ",", "|", WHITESPACE)
 _SAMPLE_RECORDS = 100
 _SAMPLE_FIELDS = 200
@@ -81,13 +79,10 @@ def sniff(text: Text, options: Options, findings: Findings, expected_names: Sequ
         sample = max(samples, key=lambda s: (s.merit(wanted), s.merit(wanted)[1] == 0 and s.delimiter == ","))
     if not sample.records:
         raise InputError(f"{text.name} holds only delimiters. Check the export that made it.")
-    if max(sample.widths) > MAX_FIELDS:
-        raise InputError(
-            f"{text.name} has {max(sample.widths):,} fields in a record; the limit is {MAX_FIELDS:,}. "
-            "Write it as entries, one a line."
-        )
 
-    header = None if options.header is False else _find_header(sample, wanted, expected_names, findings)
+    # What is guessed is worth a note only if the caller left it open.
+    notes = findings if options.header is None else Findings()
+    header = None if options.header is False else _find_header(sample, wanted, expected_names, notes)
     top = _first_untitled(sample) if header is None else header
     if options.header and header is None:
         header = top
@@ -137,12 +132,15 @@ def _find_header(
     body = body[len(body) // 2 :]
     numeric = [j for j in range(len(body[0])) if 2 * sum(_is_number(r[j]) for r in body) >= len(body)]
     expected_names = set(expected)
-    unrecognised = None
+    unrecognised = too_short = None
     for i, record in enumerate(sample.records):
         is_full = sample.widths[i] >= sample.width - (record[-1] != "" and not any(r[-1] for r in body))
-        if _is_known_header(record, wanted) and (len(record) > 1 or sample.width == 1):
+        is_known = _is_known_header(record, wanted)
+        if is_known and is_full:
             return i
         if not is_full:
+            # This is a title if a whole header follows. If none does, the data does not fit its header.
+            too_short = i if is_known and len(record) > 1 else too_short
             continue
         if expected_names and len(expected_names.intersection(record)) >= min(len(expected_names), 100):
             return i
@@ -170,7 +168,9 @@ def _find_header(
             and all(record[1 : len(body[0]) - 1])
         ):
             unrecognised = i
-    return unrecognised
+    if not numeric and too_short is None:
+        findings.note("The first line was read as data; pass header=True if it holds names.")
+    return too_short if unrecognised is None else unrecognised
 
 
 def _is_axis(record: list[str], below: list[list[str]]) -> bool:

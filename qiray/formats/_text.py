@@ -13,6 +13,7 @@ from qiray.formats._options import Options
 
 CHUNK_BYTES = 1 << 20
 MAX_LINE_BYTES = 64 << 20
+MAX_FIELDS = 5_000_000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -131,17 +132,23 @@ class Text:
                     "Check that the file is a table with one record a line."
                 )
             if end:
-                lines = self._as_utf8(Lines(b"".join([held, block[:end]]), line))
+                lines = self._checked(Lines(b"".join([held, block[:end]]), line))
                 yield lines
                 line += count_lines(lines.data)
                 held.clear()
             held += block[end:]
         # DOS programs end a file with Ctrl-Z.
         if last := bytes(held).rstrip(b"\x1a"):
-            yield self._as_utf8(Lines(last + b"\n", line))
+            yield self._checked(Lines(last + b"\n", line))
 
-    def _as_utf8(self, lines: Lines) -> Lines:
+    def _checked(self, lines: Lines) -> Lines:
         data = lines.data
+        # Only a chunk that is nearly all one line is this large.
+        if len(data) > MAX_FIELDS and max(map(data.count, b",;|\t :")) > MAX_FIELDS:
+            raise InputError(
+                f"{self.place(lines.first)} has more fields than the limit of {MAX_FIELDS:,}. "
+                "Write the matrix as entries, one a line."
+            )
         if data.isascii():
             return lines
         if self._is_western:

@@ -210,11 +210,11 @@ class _Job:
                 )
         for batch in self._fitted(self._replay(False), schema) if self._replay else ():
             try:
-                admission.check(batch, schema)
+                admission.check(_with_store_columns(batch, schema), schema)
             except InputError as error:
                 raise type(error)(f"{reading.name} does not fit the store: {error}") from None
             # All batches have the same types. Only their columns may differ, which matters to a dense store.
-            if schema.columns is None or reading.dense_columns() is not None:
+            if schema.columns is None or (reading.layout == "rows" and reading.dense_columns() is not None):
                 break
 
     def _fitted(self, batches: Iterable[Batch], schema: Schema) -> Iterator[Batch]:

@@ -43,6 +43,7 @@ FORMS = {
     "quoted": '"' + CLEAN.replace(",", '", "').replace("\n", '"\n"')[:-1],
     "blank rows": "\n" + CLEAN.replace("\n", "\n\n  \n,,\n"),
     "title": "Ratings, as of May\n\n" + CLEAN,
+    "title like a header": "Users, movies\n" + CLEAN,
     "padded title": "Ratings,,\nExported,2024-05-01,\n,,\n" + CLEAN,
     "sep line": "sep=|\n" + CLEAN.replace(",", "|"),
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
@@ -183,6 +184,7 @@ def test_mixed_encodings_are_refused(tmp_path):
     [
         ("x,y,z\n1,2,3\n", "row= and col=", {"row": "x", "col": "Y", "value": -1}),
         ("user,customer,item,rating\n1,9,2,3\n", "'user', 'customer' could be the row", {"row": "user"}),
+        ("when,item,rating\n1,2,3\n", "Pass row=", {"row": "when"}),
         ("user,item,hours\n1,2,3\n", "value='hours'", {"value": "hours"}),
         ("1,2,3" + ",0" * 20 + "\n", 'layout="entries"', {"layout": "entries"}),
     ],
@@ -232,6 +234,11 @@ def test_an_endless_line_is_refused_at_the_limit():
 
     with pytest.raises(qiray.InputError, match="line 1 is longer than the limit of 64 MiB"):
         ingested(Endless())
+
+
+def test_too_many_fields_are_refused_before_they_are_split():
+    with pytest.raises(qiray.InputError, match="line 2 has more fields than the limit"):
+        ingested(io.BytesIO(b"1,2,3\n" + b"," * 6_000_000))
 
 
 def test_messages_escape_control_characters(tmp_path):

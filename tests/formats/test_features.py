@@ -50,6 +50,17 @@ def test_categories_that_come_late_get_their_columns():
         store.ingest(pa.table({"kind": ["c"], "x": [7]}), categorical="kind")
 
 
+def test_a_table_that_is_read_twice_counts_once_in_the_mean():
+    parts = [pa.record_batch({"x": pa.array([x], pa.float64())}) for x in (1, 5, None)]
+    assert loaded(parts, missing="mean")[1] == [[1], [5], [3]]
+
+
+def test_a_target_is_not_also_matched_to_a_numbered_column():
+    store = qiray.Store(columns=2)
+    store.ingest(pa.table({"0": [9], "1": [1], "2": [2]}), target=0)
+    assert (dense(store).tolist(), targets(store)) == ([[1, 2]], {0: [9]})
+
+
 def test_a_missing_target_is_never_filled_in(tmp_path):
     assert loaded(saved(tmp_path, "x,y\n1,2\n3,NA\n4,5\n"), target="y", missing=0)[2] == {0: [2], 2: [5]}
 

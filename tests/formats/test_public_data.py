@@ -18,7 +18,7 @@ HOUSING = {"target": "median_house_value", "categorical": "ocean_proximity", "mi
         ("tall/gas.csv.gz", {"target": -1}, (2565, 128), None),
         ("tall/california_housing.csv", HOUSING, (20_640, 13), None),
         ("wide/train_spectra.csv", {}, (21, 1047), None),
-        ("wide/train_hplc.csv", {"layout": "rows"}, (21, 1), None),
+        ("wide/train_hplc.csv", {}, (21, 1), None),
         ("wide/NCI60data.npy", {}, (64, 6830), None),
     ],
 )

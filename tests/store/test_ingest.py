@@ -115,6 +115,18 @@ def test_a_batch_id_resumes_whatever_the_batch_sizes(small, shards):
     assert entries(store) == {pair: 2 * total for pair, total in sums(EVENTS).items()}
 
 
+def test_a_file_with_string_keys_resumes_and_counts_what_it_skipped(tmp_path, small):
+    store = qiray.Store(shards=2)
+    path = saved(tmp_path, "".join(f"u{i % 5},a,1\n" for i in range(30)) + "u1,a,x\n")
+    options = {"op": "add", "on_error": "skip", "batch_id": "a"}
+    with pytest.raises(KeyboardInterrupt):
+        store.ingest(path, progress=stop_after_first_write, **options)
+    assert store.mass == 14
+    result = store.ingest(path, **options)
+    assert (entries(store), result.skipped) == ({(f"u{i}", "a"): 6 for i in range(5)}, 1)
+    assert "Resumed" in str(result)
+
+
 def test_feature_rows_are_numbered_after_the_largest_key():
     store = qiray.Store(columns=["x"], shards=2)
     store.set(9, "x", -1)
