@@ -17,6 +17,7 @@ from qiray._errors import (
 if TYPE_CHECKING:
     from qiray.engine._shard import ShardInfo
     from qiray.store._info import StoreInfo
+    from qiray.store._named import connect, list_stores, shutdown_store
     from qiray.store._results import Block, Sample
     from qiray.store._store import Store
 
@@ -36,6 +37,9 @@ __all__ = [
     "StoreLockedError",
     "UnavailableError",
     "UnknownKeyError",
+    "connect",
+    "list_stores",
+    "shutdown_store",
 ]
 
 # Imported at first use, so that `qiray --help` does not wait for numba.
@@ -45,6 +49,9 @@ _HOMES = {
     "ShardInfo": "engine._shard",
     "Store": "store._store",
     "StoreInfo": "store._info",
+    "connect": "store._named",
+    "list_stores": "store._named",
+    "shutdown_store": "store._named",
 }
 _SUBMODULES = ("paper", "sklearn")
 

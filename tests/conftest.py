@@ -2,8 +2,12 @@ import os
 from pathlib import Path
 
 import pytest
+from clusters import Cluster, keep_ray_on_loopback
+from recycling import ActorRecycler
 
 import qiray
+
+keep_ray_on_loopback()
 
 
 @pytest.fixture(scope="session")
@@ -15,10 +19,37 @@ def data():
     return Path(folder).resolve()
 
 
-@pytest.fixture(params=["local"])
+@pytest.fixture(scope="session")
+def shared_cluster():
+    cluster = Cluster()
+    yield cluster
+    cluster.shutdown()
+
+
+@pytest.fixture
+def ray_cluster(shared_cluster):
+    """A Ray of one node and two CPUs, shared by all tests, with this process connected to it."""
+    shared_cluster.connect()
+    return shared_cluster
+
+
+@pytest.fixture(scope="session")
+def actor_recycler():
+    return ActorRecycler()
+
+
+@pytest.fixture
+def recycled_actors(ray_cluster, actor_recycler, monkeypatch):
+    """Unnamed Ray stores in memory open at once, in the processes of closed ones."""
+    actor_recycler.install(monkeypatch)
+
+
+@pytest.fixture(params=["local", "ray"])
 def make_store(request):
     """`Store`, or with a matrix `Store.from_matrix`, on each backend. Closes what it made."""
     stores = []
+    if request.param == "ray":
+        request.getfixturevalue("recycled_actors")
 
     def make(matrix=None, **options):
         options["backend"] = request.param

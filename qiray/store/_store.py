@@ -1,7 +1,7 @@
 """The handle that users hold."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -40,9 +40,14 @@ class Store:
         backend: "local" runs the shards in this process, "ray" as actors.
         shards: How many. A durable store that has another number is resharded.
         name: Makes a Ray store outlive this job, for `qiray.connect` to find.
+        address: The head of a Ray cluster, as "host:port". By default, the Ray that this process is connected
+            to, or RAY_ADDRESS; for a named store, then the cluster of `ray start`; or else a new private Ray.
+        namespace: Where the name is kept. The default, "qiray", is the same for every job.
+        shard_options: What each actor asks of Ray: `num_cpus`, `memory`, `resources`, `label_selector`.
+            By default it reserves nothing.
         row_type, col_type: `int` or `str`. By default the first write decides.
         sync: Whether a durable write waits for the disk.
-        timeout: Seconds to wait for a shard that is starting or restarting.
+        timeout: Seconds to wait for a shard that is starting, restarting or silent.
     """
 
     def __init__(
@@ -53,13 +58,17 @@ class Store:
         backend: Literal["local", "ray"] = "local",
         shards: int | None = None,
         name: str | None = None,
+        address: str | None = None,
+        namespace: str | None = None,
+        shard_options: Mapping[str, Any] | None = None,
         row_type: Any = None,
         col_type: Any = None,
         sync: bool = True,
         timeout: float = 120.0,
     ) -> None:
         schema = make_schema(columns, row_type, col_type)
-        self._client = Client(open_backend(backend, schema, path, shards, sync, timeout, {"name": name}))
+        cluster = {"name": name, "address": address, "namespace": namespace, "shard_options": shard_options}
+        self._client = Client(open_backend(backend, schema, path, shards, sync, timeout, cluster))
 
     @classmethod
     def from_matrix(cls, A: Any, targets: Any = None, *, weights: Any = None, **options: Any) -> Self:

@@ -1,0 +1,109 @@
+"""`Shard` and `Coordinator` as Ray actors."""
+
+import contextlib
+import dataclasses
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import ray
+
+from qiray._errors import QirayError, UnavailableError
+from qiray.cluster import _internals as internals
+from qiray.cluster._metrics import ShardMetrics
+from qiray.cluster._registry import Entry, leave_if_abandoned
+from qiray.cluster._wire import Packet, pack, unpack
+from qiray.engine._coordinator import Coordinator
+from qiray.engine._schema import Schema
+from qiray.engine._shard import Shard, ShardInfo
+
+_PUBLISH_SECONDS = 2.0
+
+
+def _answer(request: Packet, run: Callable[[str, tuple[Any, ...]], Any]) -> Packet:
+    """A refusal travels as a value, so that Ray does not wrap it in a traceback."""
+    try:
+        return pack(run(*unpack(request, keep=False)))
+    except QirayError as error:
+        return pack(error)
+
+
+# Passes and pings have threads of their own: many fits cannot starve a writer, nor make a shard look dead.
+_THREADS: dict[str, Any] = {"max_concurrency": 8, "concurrency_groups": {"passes": 4, "pings": 1}}
+
+
+@ray.remote(num_cpus=0, **_THREADS)
+class ShardActor:
+    """A durable shard recovers from `spec` at every start. One in memory waits for `create`."""
+
+    def __init__(self, index: int, store: str, entry: Entry | None, spec: Any) -> None:
+        leave_if_abandoned(entry)
+        self._index = index
+        self._node = ray.get_runtime_context().get_node_id()
+        self._restarts = internals.restarts_of_this_actor()
+        self._shard: Shard | None = None
+        self._failure: QirayError = UnavailableError(f"shard {index} has not been created yet")
+        self._metrics = metrics = ShardMetrics(store, index)
+        if spec is not None:
+            from qiray.engine.durable import DurableShard
+
+            try:
+                self._shard = DurableShard(index, spec)
+            except QirayError as error:
+                self._failure = error
+        threading.Thread(target=self._publish, args=(metrics,), daemon=True, name="qiray-metrics").start()
+
+    def call(self, request: Packet) -> Packet:
+        return _answer(request, self._run)
+
+    @ray.method(concurrency_group="passes")
+    def scan(self, request: Packet) -> Packet:
+        return _answer(request, self._run)
+
+    @ray.method(concurrency_group="pings")
+    def ping(self) -> None:
+        pass
+
+    def _run(self, method: str, arguments: tuple[Any, ...]) -> Any:
+        if method == "create":
+            return self._create(*arguments)
+        if self._shard is None:
+            raise self._failure.with_traceback(None)
+        if method == "info":
+            return self._info(self._shard)
+        result = getattr(self._shard, method)(*arguments)
+        if method == "write" and result.applied:
+            self._metrics.count_write(len(getattr(arguments[0], "rows", ())))
+        return result
+
+    def _create(self, schema: Schema) -> None:
+        # A dense store's columns can be too many for a constructor's arguments.
+        if self._shard is None:
+            self._shard = Shard(self._index, unpack(pack(schema), keep=True))
+
+    def _info(self, shard: Shard) -> ShardInfo:
+        return dataclasses.replace(shard.info(), node=self._node, restarts=self._restarts)
+
+    def _publish(self, metrics: ShardMetrics) -> None:
+        """Taking the shard's turn also drops the pins of readers that died."""
+        while metrics is self._metrics:
+            if self._shard is not None:
+                with contextlib.suppress(QirayError):
+                    metrics.publish(self._info(self._shard))
+            time.sleep(_PUBLISH_SECONDS)
+
+
+@ray.remote(num_cpus=0, max_restarts=-1)
+class CoordinatorActor:
+    """It restarts empty, and the next draw fills it from the shards."""
+
+    def __init__(self, shards: int, entry: Entry | None) -> None:
+        leave_if_abandoned(entry)
+        self._coordinator = Coordinator(shards)
+
+    def call(self, request: Packet) -> Packet:
+        return _answer(request, lambda method, arguments: getattr(self._coordinator, method)(*arguments))
+
+    def ping(self) -> None:
+        pass

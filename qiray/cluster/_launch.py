@@ -1,0 +1,114 @@
+"""Starting a store's actors."""
+
+import contextlib
+import dataclasses
+import os
+import socket
+import time
+import uuid
+from collections.abc import Iterator
+from typing import Any
+
+import ray
+from ray.actor import ActorHandle
+from ray.exceptions import ActorUnavailableError, RayError
+
+from qiray._errors import UnavailableError
+from qiray.cluster._actors import CoordinatorActor, ShardActor
+from qiray.cluster._calls import stop
+from qiray.cluster._folders import check_shared
+from qiray.cluster._handle import RayBackend
+from qiray.cluster._placement import Placement, preferably_on
+from qiray.cluster._registry import Entry
+from qiray.engine._backend import Options, call_all
+
+
+@contextlib.contextmanager
+def launched(options: Options, shard_options: dict[str, Any], entry: Entry | None) -> Iterator[RayBackend]:
+    """A store whose shards are ready. If it or the block fails, no actor is left."""
+    placement = Placement(shard_options)
+    with _claimed(options, placement, entry) as spec:
+        count = spec.shards if spec else options.shards or placement.default_shards()
+        placement.check(count)
+        label = entry.name if entry else str(options.path or f"unnamed-{uuid.uuid4().hex[:8]}")
+        # A shard in memory must not come back, because it would come back empty.
+        restarts = {"max_restarts": -1 if spec else 0}
+        here = {"scheduling_strategy": preferably_on(ray.get_runtime_context().get_node_id())}
+        actors: list[ActorHandle] = []
+        try:
+            for index in range(count):
+                settings = placement.actor_options(index) | restarts | _naming(entry, f"shard-{index}")
+                actors.append(start_actor(ShardActor, settings, index, label, entry, spec))
+            actors.append(start_actor(CoordinatorActor, here | _naming(entry, "coordinator"), count, entry))
+            if not _started(actors, options.timeout):
+                raise UnavailableError(
+                    f"the shards did not start within {options.timeout:g} s: "
+                    f"{Placement(shard_options).obstacle(count)}"
+                )
+            backend = RayBackend(actors[:-1], actors[-1], options.path, entry, options.timeout, entry is None)
+            if spec is None:
+                call_all(backend, "create", lambda _: (options.schema,))
+            backend.coordinate("report", call_all(backend, "status"))
+            yield backend
+        except BaseException:
+            stop(actors)
+            raise
+
+
+def start_actor(kind: Any, settings: dict[str, Any], *arguments: Any) -> ActorHandle:
+    return kind.options(**settings).remote(*arguments)
+
+
+@contextlib.contextmanager
+def _claimed(options: Options, placement: Placement, entry: Entry | None) -> Iterator[Any]:
+    """What a durable store's shards recover from, with other openers kept out; None in memory."""
+    if options.path is None:
+        yield None
+        return
+    from qiray.engine.durable import claim
+
+    if options.shards is None and not _has_files(options.path):
+        options = dataclasses.replace(options, shards=placement.default_shards())
+    store = f"the Ray store {entry.name!r}" if entry else "a Ray store"
+    cluster = ray.get_runtime_context().gcs_address
+    held = claim(options, f"{store} at {cluster}, opened by process {os.getpid()} on {socket.gethostname()}")
+    try:
+        check_shared(held.spec.path, placement.nodes, options.timeout)
+        yield held.spec
+    finally:
+        held.release()
+
+
+def _has_files(path: os.PathLike[str]) -> bool:
+    try:
+        return bool(os.listdir(path))
+    except OSError:
+        return False
+
+
+def _naming(entry: Entry | None, role: str) -> dict[str, Any]:
+    if entry is None:
+        return {}
+    return {"name": entry.actor_name(role), "namespace": entry.namespace, "lifetime": "detached"}
+
+
+def _started(actors: list[ActorHandle], timeout: float) -> bool:
+    deadline = time.monotonic() + timeout
+    waiting: dict[Any, ActorHandle] = {actor.ping.remote(): actor for actor in actors}
+    while waiting:
+        left = deadline - time.monotonic()
+        done, _ = ray.wait(list(waiting), timeout=max(left, 0))
+        if not done or left < 0:
+            return False
+        actor = waiting.pop(done[0])
+        try:
+            ray.get(done[0])
+        except ActorUnavailableError:
+            time.sleep(0.05)
+            waiting[actor.ping.remote()] = actor
+        except RayError as error:
+            raise UnavailableError(
+                f"an actor of the store could not start; every node needs the same version of qiray. "
+                f"Ray says: {str(error).strip()[-600:]}"
+            ) from error
+    return True
