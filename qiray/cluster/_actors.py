@@ -10,13 +10,13 @@ from typing import Any
 import ray
 
 from qiray._errors import QirayError, UnavailableError
-from qiray.cluster import _internals as internals
 from qiray.cluster._metrics import ShardMetrics
 from qiray.cluster._registry import Entry, leave_if_abandoned
 from qiray.cluster._wire import Packet, pack, unpack
 from qiray.engine._coordinator import Coordinator
 from qiray.engine._schema import Schema
 from qiray.engine._shard import Shard, ShardInfo
+from qiray.engine.durable import DurableShard, FolderSpec
 
 _PUBLISH_SECONDS = 2.0
 
@@ -37,17 +37,14 @@ _THREADS: dict[str, Any] = {"max_concurrency": 8, "concurrency_groups": {"passes
 class ShardActor:
     """A durable shard recovers from `spec` at every start. One in memory waits for `create`."""
 
-    def __init__(self, index: int, store: str, entry: Entry | None, spec: Any) -> None:
+    def __init__(self, index: int, store: str, entry: Entry | None, spec: FolderSpec | None) -> None:
         leave_if_abandoned(entry)
         self._index = index
         self._node = ray.get_runtime_context().get_node_id()
-        self._restarts = internals.restarts_of_this_actor()
         self._shard: Shard | None = None
         self._failure: QirayError = UnavailableError(f"shard {index} has not been created yet")
         self._metrics = metrics = ShardMetrics(store, index)
         if spec is not None:
-            from qiray.engine.durable import DurableShard
-
             try:
                 self._shard = DurableShard(index, spec)
             except QirayError as error:
@@ -68,6 +65,8 @@ class ShardActor:
     def _run(self, method: str, arguments: tuple[Any, ...]) -> Any:
         if method == "create":
             return self._create(*arguments)
+        if self._shard is None and method == "close":
+            return None
         if self._shard is None:
             raise self._failure.with_traceback(None)
         if method == "info":
@@ -83,7 +82,7 @@ class ShardActor:
             self._shard = Shard(self._index, unpack(pack(schema), keep=True))
 
     def _info(self, shard: Shard) -> ShardInfo:
-        return dataclasses.replace(shard.info(), node=self._node, restarts=self._restarts)
+        return dataclasses.replace(shard.info(), node=self._node)
 
     def _publish(self, metrics: ShardMetrics) -> None:
         """Taking the shard's turn also drops the pins of readers that died."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from ray.actor import ActorHandle
 
-from qiray._errors import UnavailableError
+from qiray._errors import StorageError, UnavailableError
 from qiray.cluster import _registry as registry
 from qiray.cluster import _session as session
 from qiray.cluster._calls import Call, Peer, stop
@@ -82,19 +82,30 @@ class RayBackend:
             self._stopped = True
 
     def __reduce__(self) -> tuple[Any, ...]:
-        self._check_open()
+        # A copy of a closed handle is open: a task may close its handle and return a model that holds it.
+        self._check_session()
         shards = [peer.handle for peer in self._shards]
         return RayBackend, (shards, self._coordinator.handle, self.path, self._entry, self._timeout)
 
     def _close_logs(self) -> None:
         """A shard that does not answer is left to recover from its log, as after a crash."""
+        failure = None
         for call in [Call(peer, "close", (), self._timeout) for peer in self._shards]:
-            with contextlib.suppress(UnavailableError):
+            try:
                 call.result(retry=False)
+            except StorageError as error:
+                failure = failure or error
+            except UnavailableError:
+                continue
+        if failure:
+            raise failure
 
     def _check_open(self) -> None:
         if self._closed:
             raise UnavailableError("the store is closed; open it again")
+        self._check_session()
+
+    def _check_session(self) -> None:
         if session.identity() != self._session:
             raise UnavailableError(
                 "the store is closed, because this process has disconnected from Ray; open it again"

@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import ray
-from ray._private import node, ray_constants, state, worker
+from ray._private import node, ray_constants, worker
 from ray.experimental import internal_kv
 
 _NAMESPACE = b"qiray"
@@ -57,10 +56,6 @@ def address_of_ray_start() -> str | None:
 
 def ray_ends_with_this_process() -> bool:
     return bool(getattr(getattr(worker, "_global_node", None), "head", False))
-
-
-def restarts_of_this_actor() -> int:
-    return int(state.actors(actor_id=ray.get_runtime_context().get_actor_id())["NumRestarts"])
 
 
 # The head's key-value table, which lives as long as the cluster.

@@ -1,9 +1,6 @@
 """Starting a store's actors."""
 
 import contextlib
-import dataclasses
-import os
-import socket
 import time
 import uuid
 from collections.abc import Iterator
@@ -21,6 +18,7 @@ from qiray.cluster._handle import RayBackend
 from qiray.cluster._placement import Placement, preferably_on
 from qiray.cluster._registry import Entry
 from qiray.engine._backend import Options, call_all
+from qiray.engine.durable import FolderSpec, claim
 
 
 @contextlib.contextmanager
@@ -60,30 +58,18 @@ def start_actor(kind: Any, settings: dict[str, Any], *arguments: Any) -> ActorHa
 
 
 @contextlib.contextmanager
-def _claimed(options: Options, placement: Placement, entry: Entry | None) -> Iterator[Any]:
+def _claimed(options: Options, placement: Placement, entry: Entry | None) -> Iterator[FolderSpec | None]:
     """What a durable store's shards recover from, with other openers kept out; None in memory."""
     if options.path is None:
         yield None
         return
-    from qiray.engine.durable import claim
-
-    if options.shards is None and not _has_files(options.path):
-        options = dataclasses.replace(options, shards=placement.default_shards())
     store = f"the Ray store {entry.name!r}" if entry else "a Ray store"
-    cluster = ray.get_runtime_context().gcs_address
-    held = claim(options, f"{store} at {cluster}, opened by process {os.getpid()} on {socket.gethostname()}")
+    held = claim(options, f"{store} at {ray.get_runtime_context().gcs_address}", placement.default_shards())
     try:
         check_shared(held.spec.path, placement.nodes, options.timeout)
         yield held.spec
     finally:
         held.release()
-
-
-def _has_files(path: os.PathLike[str]) -> bool:
-    try:
-        return bool(os.listdir(path))
-    except OSError:
-        return False
 
 
 def _naming(entry: Entry | None, role: str) -> dict[str, Any]:

@@ -1,0 +1,157 @@
+import os
+import pickle
+import signal
+import time
+from contextlib import contextmanager
+from typing import ClassVar
+
+import numpy as np
+import pytest
+import ray
+from clusters import coordinator_pid, eventually, living_actors
+
+import qiray
+from qiray.kernels._hashing import split_by_shard
+
+
+@contextmanager
+def frozen(pid):
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(pid, signal.SIGCONT)
+
+
+def with_timeout(store, seconds):
+    copy = pickle.loads(pickle.dumps(store))
+    copy._client.backend._timeout = seconds
+    return copy
+
+
+@pytest.fixture
+def store(recycled_actors):
+    with qiray.Store(backend="ray", shards=2) as store:
+        store.set(range(10), 0, np.arange(1, 11))
+        yield store
+
+
+def test_a_shard_s_refusal_arrives_as_itself(store):
+    with pytest.raises(qiray.UnknownKeyError) as caught:
+        store.sample_entries(99, 1)
+    assert type(caught.value) is qiray.UnknownKeyError
+    assert str(caught.value) == "row 99 is not in the store; write it first"
+
+
+def test_a_handle_works_in_a_task_and_closing_it_there_stops_nothing(store):
+    @ray.remote
+    def write_and_fit(handle):
+        with handle:
+            handle.set(range(10), 1, np.arange(1, 11))
+            return qiray.low_rank(handle, rank=1, rng=0)
+
+    model = ray.get(write_and_fit.remote(store))
+    np.testing.assert_allclose(model.singular_values, [np.sqrt(store.mass)])
+    assert store.nnz == 20
+
+
+def test_a_dense_store_may_have_a_million_columns(recycled_actors):
+    with qiray.Store(backend="ray", shards=2, columns=1_000_000) as store:
+        store.set_rows([1, 2], np.ones((2, 1_000_000)))
+        block = store.gather([2])
+        block.values[0, 0] += 1  # results are the caller's own
+        assert (store.mass, block.values.sum()) == (2_000_000, 1_000_001)
+
+
+def test_a_silent_shard_is_an_error_after_the_deadline_and_the_write_can_be_sent_again(store):
+    impatient = with_timeout(store, 1.0)
+    with frozen(store.info().shards[1].pid), pytest.raises(qiray.UnavailableError) as caught:
+        impatient.add(range(10), 0, 100, batch_id="late")
+    assert "shard 1 of the store did not answer for 1 s" in str(caught.value)
+    assert "may or may not have been applied" in str(caught.value)
+    store.add(range(10), 0, 100, batch_id="late")
+    assert store.get(range(10), 0).tolist() == list(range(101, 111))
+
+
+def test_a_pass_may_outlast_the_deadline_and_holds_up_no_writer(store, tmp_path):
+    writer = pickle.dumps(store)
+
+    class SlowSum:
+        labelled: ClassVar = False
+        size = 1
+        merge = staticmethod(np.add)
+
+        def start(self):
+            return 0
+
+        def add(self, total, rows):
+            pickle.loads(writer).add(range(10), 0, 1)
+            time.sleep(4)
+            return total + rows.values.sum()
+
+    with with_timeout(store, 3.0)._client.snapshot() as snapshot:
+        assert snapshot.fold(SlowSum()) == 55
+    assert store.get(range(10), 0).sum() == 75
+
+
+def test_a_killed_coordinator_is_refilled_from_the_shards(store):
+    before, pid = store.sample_rows(50, rng=0), coordinator_pid(store)
+    os.kill(pid, signal.SIGKILL)
+    after = store.sample_rows(50, rng=0)
+    np.testing.assert_array_equal(before.keys, after.keys)
+    np.testing.assert_array_equal(before.probabilities, after.probabilities)
+
+    os.kill(coordinator_pid(store), signal.SIGKILL)
+    store.add(0, 0, 99)
+    sample, masses = store.sample_rows(200, rng=0), np.array([100, *range(2, 11)]) ** 2.0
+    np.testing.assert_allclose(sample.probabilities, masses[sample.keys] / masses.sum())
+
+
+def test_a_dead_shard_in_memory_is_an_error_and_never_a_smaller_matrix(store):
+    os.kill(store.info().shards[1].pid, signal.SIGKILL)
+    kept, lost = (int(group[0]) for group in split_by_shard(np.arange(10), 2))
+    for call in (
+        lambda: store.mass,
+        store.info,
+        store.to_matrix,
+        lambda: store.sample_rows(1),
+        lambda: store.set(lost, 0, 1),
+        lambda: qiray.low_rank(store, rank=1),
+    ):
+        with pytest.raises(qiray.UnavailableError, match=r"shard 1 of the store is gone.* only in memory"):
+            call()
+    assert store.get(kept, 0) == kept + 1
+
+
+def test_a_durable_shard_restarts_and_closing_leaves_no_actor(ray_cluster, tmp_path):
+    others, path = living_actors().keys(), tmp_path / "store"
+    with qiray.Store(path, backend="ray", shards=1, columns=["a", "b"]) as store:
+        store.add([1, 2], "a", 5)
+        os.kill(store.info().shards[0].pid, signal.SIGKILL)
+        store.add([1, 2], "a", 1)
+        assert store.info().shards[0].restarts == 1
+        copy = pickle.loads(pickle.dumps(store))
+    eventually(lambda: living_actors().keys() <= others)
+    with pytest.raises(qiray.UnavailableError, match="closed by the handle that made it"):
+        copy.get(1, "a")
+    with qiray.Store(path) as store:
+        assert store.to_matrix().values.tolist() == [[6, 0], [6, 0]]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"name": ""}, "name must be"),
+        ({"name": "a\nb"}, "name must be"),
+        ({"namespace": "team"}, "give name= too"),
+        ({"address": "http://127.0.0.1:8265"}, "head's host and port"),
+        ({"address": "127.0.0.1:9"}, "connected to the Ray cluster at"),
+        ({"shard_options": {"cpus": 1}}, "'cpus' is not one of"),
+        ({"shard_options": {"num_cpus": -1}}, "num_cpus must be a number"),
+        ({"shard_options": {"resources": {"CPU": 1}}}, "Ray refuses"),
+        ({"shard_options": {"label_selector": "ssd"}}, "must be a dict"),
+    ],
+)
+def test_bad_cluster_options_are_named(ray_cluster, options, message):
+    with pytest.raises(qiray.InputError, match=message):
+        qiray.Store(backend="ray", **options)
