@@ -16,7 +16,16 @@ from qiray._errors import (
 
 if TYPE_CHECKING:
     from qiray.engine._shard import ShardInfo
+    from qiray.models._loading import load_model
+    from qiray.models._report import Report
+    from qiray.models.low_rank._model import LowRankModel
+    from qiray.models.low_rank._ranking import Ranking
+    from qiray.models.low_rank._routes import low_rank
+    from qiray.models.ridge._fit import RidgeFit, RidgePath
+    from qiray.models.ridge._routes import ridge
+    from qiray.store._export import ExportResult
     from qiray.store._info import StoreInfo
+    from qiray.store._ingest import IngestResult
     from qiray.store._named import connect, list_stores, shutdown_store
     from qiray.store._results import Block, Sample
     from qiray.store._store import Store
@@ -27,8 +36,15 @@ __all__ = [
     "AccuracyWarning",
     "Block",
     "EmptyStoreError",
+    "ExportResult",
+    "IngestResult",
     "InputError",
+    "LowRankModel",
     "QirayError",
+    "Ranking",
+    "Report",
+    "RidgeFit",
+    "RidgePath",
     "Sample",
     "ShardInfo",
     "StorageError",
@@ -39,11 +55,24 @@ __all__ = [
     "UnknownKeyError",
     "connect",
     "list_stores",
+    "load_model",
+    "low_rank",
+    "ridge",
     "shutdown_store",
 ]
 
 # Imported at first use, so that `qiray --help` does not wait for numba.
 _HOMES = {
+    "IngestResult": "store._ingest",
+    "ExportResult": "store._export",
+    "LowRankModel": "models.low_rank._model",
+    "Ranking": "models.low_rank._ranking",
+    "low_rank": "models.low_rank._routes",
+    "RidgeFit": "models.ridge._fit",
+    "RidgePath": "models.ridge._fit",
+    "ridge": "models.ridge._routes",
+    "Report": "models._report",
+    "load_model": "models._loading",
     "Block": "store._results",
     "Sample": "store._results",
     "ShardInfo": "engine._shard",

@@ -26,10 +26,10 @@ class RowData:
     def __len__(self) -> int:
         return self.values.shape[0]
 
-    def take(self, positions: np.ndarray) -> "RowData":
+    def take(self, positions: np.ndarray | slice) -> "RowData":
         return RowData(
             self.values[positions],
-            None if self.keys is None else take_keys(self.keys, positions),
+            None if self.keys is None else take_keys(self.keys, np.arange(len(self))[positions]),
             None if self.targets is None else self.targets[positions],
             None if self.weights is None else self.weights[positions],
         )

@@ -155,11 +155,11 @@ class Snapshot:
                 if len(rows):
                     yield self._counted(rows)
 
-    def fold(self, job: Job[Total]) -> Total:
+    def fold(self, job: Job[Total], *, keys: bool = False) -> Total:
         """One pass, inside the shards."""
         self.passes += 1
         self.entries_read += self.entries
-        totals = self._call_all("pinned_pass", lambda shard: (job, self._request(shard, False, job.labelled)))
+        totals = self._call_all("pinned_pass", lambda shard: (job, self._request(shard, keys, job.labelled)))
         return functools.reduce(job.merge, totals)
 
     def _call_all(self, method: str, arguments: Any) -> list[Any]:

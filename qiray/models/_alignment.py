@@ -1,0 +1,42 @@
+"""Rows that come with their own column keys, laid over a model's columns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from qiray._errors import InputError
+from qiray.engine._catalogue import Catalogue
+from qiray.engine._client import renumbered
+from qiray.engine._keys import as_keys, key_type
+from qiray.engine._values import Matrix, as_block, as_values
+from qiray.store._results import Block
+
+
+def over_columns(values: Matrix, cols: Catalogue, columns: Catalogue) -> Matrix:
+    """Columns that the model does not have are left out."""
+    if cols is columns:
+        return values
+    positions = columns.positions(cols.keys)
+    if not isinstance(values, np.ndarray):
+        return renumbered(values, positions, len(columns))
+    laid = np.zeros((len(values), len(columns)))
+    laid[:, positions[positions >= 0]] = values[:, positions >= 0]
+    return laid
+
+
+def keyed_rows(rows: Any, columns: Catalogue, what: str) -> Matrix:
+    """From a `Block`, a mapping of column keys to values, or a list of such mappings."""
+    kind = key_type(columns.keys)
+    if isinstance(rows, Block):
+        cols = Catalogue.checked(as_keys(rows.cols, f"{what}.cols", kind), f"{what}.cols")
+        return over_columns(as_block(rows.values, f"{what}.values"), cols, columns)
+    mappings = [rows] if isinstance(rows, Mapping) else rows
+    if not isinstance(mappings, list | tuple) or not all(isinstance(row, Mapping) for row in mappings):
+        raise InputError(f"{what} must be a dict from column keys to values, a list of them, or a Block")
+    keys = as_keys([key for row in mappings for key in row], f"{what}'s keys", kind)
+    values = as_values([value for row in mappings for value in row.values()], f"{what}'s values")
+    offsets = np.cumsum([0, *map(len, mappings)])
+    listed = csr_array((values, np.arange(len(keys)), offsets), shape=(len(mappings), len(keys)))
+    return renumbered(listed, columns.positions(keys), len(columns))

@@ -1,0 +1,1 @@
+"""Rank-k approximation: the routes, their error bounds, and the model."""

@@ -1,0 +1,1 @@
+"""Ridge regression: the routes, their error bounds, and the fit."""
