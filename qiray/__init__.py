@@ -29,12 +29,14 @@ if TYPE_CHECKING:
     from qiray.store._named import connect, list_stores, shutdown_store
     from qiray.store._results import Block, Sample
     from qiray.store._store import Store
+    from qiray.store._writer import BufferedWriter
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning",
     "Block",
+    "BufferedWriter",
     "EmptyStoreError",
     "ExportResult",
     "IngestResult",
@@ -74,6 +76,7 @@ _HOMES = {
     "Report": "models._report",
     "load_model": "models._loading",
     "Block": "store._results",
+    "BufferedWriter": "store._writer",
     "Sample": "store._results",
     "ShardInfo": "engine._shard",
     "Store": "store._store",

@@ -19,6 +19,7 @@ from qiray.store import _arguments as arguments
 from qiray.store._info import StoreInfo
 from qiray.store._opening import make_schema, open_backend
 from qiray.store._results import Block, Sample
+from qiray.store._writer import BufferedWriter, close_writers
 
 if TYPE_CHECKING:
     from qiray.store._export import ExportResult
@@ -169,7 +170,7 @@ class Store:
 
         Args:
             source: A path, "-" for standard input, or a binary file; or an Arrow table, batch, reader or
-                dataset, a data frame, or an iterator of those.
+                dataset, a data frame, or an iterator of those; or a Ray Dataset, as for `datasink`.
             row, col, value: The fields of a table of entries: by default those with usual names, or the
                 first three if there is no header. `value=False` counts each entry as 1.
             target, weight: Make each record a row of features with these targets and this weight. Without
@@ -189,10 +190,26 @@ class Store:
             skip_lines: How many lines to pass over at the top.
             progress: Called with the stage ("reading" or "writing"), the amount done, and the total or None.
         """
+        from qiray.store._datasets import ingest_dataset, is_dataset
         from qiray.store._ingest import ingest
 
         options.update(row=row, col=col, value=value, target=target, weight=weight, op=op, on_error=on_error)
+        if is_dataset(source):
+            return ingest_dataset(self._client, source, batch_id=batch_id, **options)
         return ingest(self._client, source, batch_id=batch_id, **options)
+
+    def datasink(self, *, batch_id: str | None = None, **options: Any) -> Any:
+        """A sink for Ray Data's `dataset.write_datasink`, with the options of `ingest`.
+
+        Its tasks write straight to the shards, in no order, and exactly once even when Ray retries them.
+        """
+        from qiray.store._datasets import datasink
+
+        return datasink(self._client, batch_id, options)
+
+    def writer(self, *, max_events: int = 10_000, max_age: float | None = 1.0) -> BufferedWriter:
+        """A writer of single events. It sends them at `max_events`, or `max_age` seconds after the first."""
+        return BufferedWriter(self._client, max_events, max_age)
 
     def export(
         self,
@@ -291,12 +308,18 @@ class Store:
         call_all(self._client.backend, "checkpoint")
 
     def close(self) -> None:
-        """Release this handle, and the actors of an unnamed store. Deletes no file."""
-        self._client.backend.close()
+        """Flush its writers, then release this handle and an unnamed store's actors. Deletes no file."""
+        try:
+            close_writers(self._client)
+        finally:
+            self._client.backend.close()
 
     def shutdown(self) -> None:
         """Close the store, and stop its actors even if it is named. Deletes no file."""
-        self._client.backend.shutdown()
+        try:
+            close_writers(self._client)
+        finally:
+            self._client.backend.shutdown()
 
     def __enter__(self) -> Self:
         return self
