@@ -17,9 +17,10 @@ _INT64 = range(-(2**63), 2**63)
 
 
 def is_scalar(values: Any) -> bool:
-    if isinstance(values, np.ndarray):
+    if isinstance(values, np.ndarray | np.generic):
         return values.ndim == 0
-    return isinstance(values, str | bytes | pa.Scalar) or not isinstance(values, Iterable)
+    is_column = isinstance(values, Iterable) or hasattr(values, "__array__")
+    return isinstance(values, str | bytes | pa.Scalar) or not is_column
 
 
 def key_type(keys: Keys) -> KeyType:

@@ -47,9 +47,9 @@ class _Sampled(BaseEstimator):
     def _note_columns(self, columns: np.ndarray) -> None:
         """After a fit to a store, whose columns stand for the features."""
         self.n_features_in_ = len(columns)
-        vars(self).pop("feature_names_in_", None)
-        if columns.dtype == object:
-            self.feature_names_in_ = columns.copy()
+        self.feature_names_in_ = columns.copy()
+        if columns.dtype != object:
+            del self.feature_names_in_
 
     def _checked(self, X: Any) -> Any:
         check_is_fitted(self)

@@ -75,7 +75,8 @@ class Goal:
         else:
             cause = "the problem is too ill-conditioned; rescale the columns, regularise more"
         warnings.warn(
-            f"the fit's error may be {report.error_estimate:.2g}, above eps={self.eps:g}: {cause}, or raise eps",
+            f"the fit's error may be {report.error_estimate:.2g}, above eps={self.eps:g}: "
+            f"{cause}, or raise eps",
             AccuracyWarning,
             stacklevel=3,
         )

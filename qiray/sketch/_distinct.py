@@ -7,7 +7,7 @@ import numpy as np
 from qiray.engine._row_data import RowData
 from qiray.engine._snapshot import Snapshot
 from qiray.engine._values import Matrix
-from qiray.sketch._matrices import column_masses
+from qiray.sketch._matrices import column_masses, scaled_columns
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,4 @@ def sample_columns(matrix: Matrix, count: int, rng: np.random.Generator) -> Matr
     order = np.argpartition(times, count)
     chosen = np.sort(order[:count])
     scales = (-np.expm1(-times[order[count]] * rates[chosen])) ** -0.5
-    columns = matrix[:, candidates[chosen]]
-    if isinstance(columns, np.ndarray):
-        return columns * scales
-    columns.data *= scales[columns.indices]
-    return columns
+    return scaled_columns(matrix[:, candidates[chosen]], scales)

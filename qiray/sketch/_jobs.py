@@ -7,7 +7,7 @@ import numpy as np
 
 from qiray.engine._row_data import RowData
 from qiray.kernels._panels import add_product, empty_panels
-from qiray.sketch._matrices import gram, to_dense
+from qiray.sketch._matrices import gram, to_dense, triangle
 
 DIRECT_COLUMNS = 2048
 """The most columns for which a d × d array is built."""
@@ -65,7 +65,7 @@ class Triangle:
         return to_dense(rows.values)
 
     def merge(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.linalg.qr(np.concatenate([first, second]), mode="r") if len(second) else first
+        return triangle(np.concatenate([first, second])) if len(second) else first
 
 
 @dataclass(frozen=True)

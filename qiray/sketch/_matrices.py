@@ -19,6 +19,16 @@ def to_dense(matrix: Matrix) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def length(array: np.ndarray) -> float:
+    """The Frobenius norm."""
+    return float(np.linalg.norm(array))
+
+
+def triangle(matrix: np.ndarray) -> np.ndarray:
+    """R of the QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def dense_if_full(matrix: Matrix) -> Matrix:
     return to_dense(matrix) if matrix.size >= DENSE_ENOUGH * matrix.shape[0] * matrix.shape[1] else matrix
 
@@ -27,6 +37,12 @@ def scaled_rows(matrix: Matrix, scales: np.ndarray) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * scales[:, None]
     return _with_values(matrix, matrix.data * scales.repeat(np.diff(matrix.indptr)))
+
+
+def scaled_columns(matrix: Matrix, scales: np.ndarray) -> Matrix:
+    if isinstance(matrix, np.ndarray):
+        return matrix * scales
+    return _with_values(matrix, matrix.data * scales[matrix.indices])
 
 
 def row_masses(matrix: Matrix) -> np.ndarray:

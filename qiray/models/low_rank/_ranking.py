@@ -53,7 +53,7 @@ def best_columns(scores: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray
 def ranking(
     queries: np.ndarray, columns: np.ndarray, parts: Iterable[tuple[np.ndarray, np.ndarray]]
 ) -> Ranking:
-    """From the results of `best_columns`, leaving out scores of minus infinity. 0-D `queries` is one query."""
+    """From the results of `best_columns`, without scores of minus infinity. 0-D `queries` is one query."""
     positions, scores = (np.concatenate(part) for part in zip(*parts, strict=True))
     keys, lengths = columns[positions], np.isfinite(scores).sum(axis=1)
     longest = lengths.max(initial=0)

@@ -12,7 +12,7 @@ from qiray.kernels._panels import WIDTH, from_panels, to_panels
 from qiray.models.low_rank._loss import allowed_loss, rounding_floor, solver_loss
 from qiray.sketch._jobs import Gram, GramTimes, Triangle
 from qiray.sketch._lanczos import lanczos
-from qiray.sketch._matrices import ROUNDOFF, dense_if_full, gram, multiply, to_dense
+from qiray.sketch._matrices import ROUNDOFF, dense_if_full, gram, multiply, to_dense, triangle
 
 MAX_STEPS = 500
 
@@ -94,7 +94,8 @@ def solve_by_passes(
     """One pass for each step of block Lanczos."""
 
     def apply(block: np.ndarray) -> np.ndarray:
-        return from_panels(snapshot.fold(GramTimes(to_panels(block / snapshot.mass))), block.shape[1])
+        image = snapshot.fold(GramTimes(to_panels(block / snapshot.mass)))
+        return from_panels(image, block.shape[1])
 
     start = _start(snapshot.shape[1], block_width(rank), rng, guess)
     return _iterate(apply, start, rank, eps, 1, min(max_passes, MAX_STEPS))
@@ -149,7 +150,7 @@ def _singular_pairs(matrix: np.ndarray, rank: int) -> Spectrum:
 
 def _leading_singular(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     if matrix.shape[0] > 2 * matrix.shape[1]:
-        matrix = np.linalg.qr(matrix, mode="r")
+        matrix = triangle(matrix)
     _, values, right = np.linalg.svd(matrix, full_matrices=False)
     kept = min(count, np.count_nonzero(values > 100 * ROUNDOFF * values[0]))
     return right[:kept].T, values[:kept] ** 2

@@ -11,7 +11,7 @@ from numpy.linalg import norm
 
 from qiray.kernels._design import design_rows
 from qiray.models.ridge._problem import Problem, Solution, relative_error
-from qiray.sketch._matrices import ROUNDOFF, column_masses, to_dense
+from qiray.sketch._matrices import ROUNDOFF, column_masses, length, to_dense, triangle
 
 NOISE = 32 * ROUNDOFF
 """The relative error allowed for in a long sum."""
@@ -31,9 +31,8 @@ class Directions(NamedTuple):
         null = np.where(norm(null, axis=1, keepdims=True) > 1e-11, null, 0)  # unscaling would blow noise up
         order = np.argsort(self.scales)  # Householder wants its largest rows first
         constraints = np.empty_like(null)
-        constraints[order] = np.linalg.qr((null * ((self.scales.min() / self.scales) ** 2)[:, None])[order])[
-            0
-        ]
+        unscaled = null * (self.scales.min() / self.scales[:, None]) ** 2
+        constraints[order] = np.linalg.qr(unscaled[order]).Q
         data = (self.vectors * self.lengths).T[~self.null]
         return np.concatenate([data, np.diag(math.sqrt(alpha) / self.scales), constraints.T])
 
@@ -61,7 +60,7 @@ def solve_in_directions(
     problem: Problem, directions: Directions, alpha: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients from the Gram matrix, and the inverse of its penalised form."""
-    root = np.linalg.inv(np.linalg.qr(directions.system(alpha), mode="r")) / directions.scales[:, None]
+    root = np.linalg.inv(triangle(directions.system(alpha))) / directions.scales[:, None]
     kept, scales = directions.vectors[:, ~directions.null], directions.scales[:, None]
     inverse = root @ root.T
     if directions.null.any():
@@ -90,8 +89,8 @@ def solve_wide(problem: Problem, alpha: float, eps: float) -> Solution:
     design = design_rows(
         to_dense(rows.values), np.asarray(rows.targets), np.asarray(rows.weights), problem.means
     )
-    ones = design[:, 0] / norm(design[:, 0]) * problem.intercept
-    offsets = np.append(0, (ones @ design)[1:] / norm(design[:, 0]))
+    ones = design[:, 0] / length(design[:, 0]) * problem.intercept
+    offsets = np.append(0, (ones @ design)[1:] / length(design[:, 0]))
     features, means = design[:, problem.features], problem.means + offsets
     targets = _varying_targets(problem, design, np.sqrt(column_masses(design)))
     targets = targets - np.outer(ones, ones @ targets)
@@ -104,7 +103,7 @@ def solve_wide(problem: Problem, alpha: float, eps: float) -> Solution:
         dual = vectors @ (vectors.T @ targets / (values + alpha)[:, None])
         coef = features.T @ dual
         error = relative_error(
-            noise * norm(dual) * np.max(np.sqrt(abs(values) + noise) / (values + alpha)), coef
+            noise * length(dual) * np.max(np.sqrt(abs(values) + noise) / (values + alpha)), coef
         )
         if error <= eps:
             return Solution(coef, error, means)
@@ -115,8 +114,8 @@ def solve_wide(problem: Problem, alpha: float, eps: float) -> Solution:
     if not kept.any():
         return Solution(np.zeros((problem.width, targets.shape[1])), 0, means)
     coef = right.T @ (left.T @ targets * (lengths / (lengths**2 + alpha))[:, None])
-    weakest, residual = math.sqrt(lengths[-1] ** 2 + alpha), norm(targets - features @ coef)
-    bound = NOISE * lengths[0] / weakest * (norm(coef) + residual / weakest)
+    weakest, residual = math.sqrt(lengths[-1] ** 2 + alpha), length(targets - features @ coef)
+    bound = NOISE * lengths[0] / weakest * (length(coef) + residual / weakest)
     return Solution(coef, relative_error(bound, coef), means)
 
 
@@ -137,12 +136,14 @@ def _by_cholesky(problem: Problem, alpha: float) -> Solution | None:
     except np.linalg.LinAlgError:
         return None
     inverse, targets = root.T @ root, _varying_targets(problem, moments.centred[features], moments.lengths)
-    if NOISE * norm(inverse * lengths * lengths[:, None]) > 0.1:
+    if NOISE * length(inverse * lengths * lengths[:, None]) > 0.1:
         return None
     coef = inverse @ targets
     # Entry (i, j) of the Gram matrix is off by about NOISE · lengthᵢ · lengthⱼ.
-    disturbance = norm(lengths[:, None] * coef) + norm(moments.lengths[problem.targets] * targets.any(axis=0))
-    bound = NOISE * (disturbance * norm(inverse * lengths) + norm(coef))
+    disturbance = length(lengths[:, None] * coef) + length(
+        moments.lengths[problem.targets] * targets.any(axis=0)
+    )
+    bound = NOISE * (disturbance * length(inverse * lengths) + length(coef))
     return Solution(coef, relative_error(bound, coef), problem.shift + moments.offsets)
 
 
@@ -153,19 +154,16 @@ def _by_factor(problem: Problem, alpha: float) -> Solution:
     scales, varies = column_scales(lengths[problem.features], squares)
     left, values, right = np.linalg.svd(factor[:, problem.features] * (varies / scales), full_matrices=False)
     null = values <= NOISE * np.maximum(np.sqrt(right**2 @ (squares * varies / scales**2)), values[0])
-    system, targets = (
-        Directions(scales, values, right.T, null).system(alpha),
+    system = Directions(scales, values, right.T, null).system(alpha)
+    targets, explained = (
         _varying_targets(problem, factor, lengths),
+        np.zeros((len(system), factor.shape[1] - width - 1)),
     )
-    explained = left[:, ~null].T @ targets
-    triangle = np.linalg.qr(
-        np.column_stack([system, np.pad(explained, [(0, len(system) - len(explained)), (0, 0)])]), "r"
-    )
-    scaled, root = (
-        np.linalg.solve(triangle[:width, :width], triangle[:width, width:]),
-        np.linalg.inv(triangle[:width, :width]),
-    )
-    coef = scaled * (varies / scales)[:, None]
-    residual, unscaled = norm(targets - factor[:, problem.features] @ coef), root * (varies / scales)[:, None]
-    bound = NOISE / 4 * (norm(unscaled) * (norm(scaled) + norm(targets)) + norm(unscaled @ root.T) * residual)
-    return Solution(coef, relative_error(bound, coef), means)
+    explained[: np.sum(~null)] = left[:, ~null].T @ targets
+    upper, rotated = np.hsplit(triangle(np.column_stack([system, explained]))[:width], [width])
+    scaled, root, units = np.linalg.solve(upper, rotated), np.linalg.inv(upper), (varies / scales)[:, None]
+    coef = units * scaled
+    # The two terms of least squares' sensitivity: one with the condition number, one with its square.
+    first_order = length(units * root) * (length(scaled) + length(targets))
+    second_order = length(units * root @ root.T) * length(targets - factor[:, problem.features] @ coef)
+    return Solution(coef, relative_error(NOISE / 4 * (first_order + second_order), coef), means)

@@ -63,9 +63,9 @@ class RidgeFit:
     def predict(self, X: Any) -> Any:
         """X·coef + intercept.
 
-        `X` is an array or a scipy.sparse matrix in the order of `columns`, a table with those columns by name,
-        a `Block`, or a dict from column keys to values, or a list of them. In the last three, a column that is
-        new since the fit counts for nothing.
+        `X` is an array or a scipy.sparse matrix in the order of `columns`, a table with those columns by
+        name, a `Block`, or a dict from column keys to values, or a list of them. In the last three, a column
+        that is new since the fit counts for nothing.
         """
         rows, single = self._rows(X)
         predictions = rows @ self.coef + self.intercept

@@ -6,68 +6,99 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from numpy.linalg import norm
 
 from qiray.engine._row_data import RowData
 from qiray.models.ridge._direct import NOISE
 from qiray.models.ridge._problem import Problem, Solution, relative_error
 from qiray.sketch._jobs import Summed
-from qiray.sketch._matrices import multiply
+from qiray.sketch._matrices import length, multiply
 
 _MAX_STEPS = 2000
 _SKETCH_WIDTH = 32
-_FIRST_REDUCTION, _LATER_REDUCTION, _FINEST = 1e-10, 1e-4, 1e-14  # of the residual, in one run and in all
+_REDUCTIONS = 1e-10, 1e-4, 1e-4  # of the residual, in each run
+_FINEST = 1e-14  # in all
 _ROWS_PER_DIRECTION = 8  # a direction that fewer sampled rows support is noise
 
 Preconditioner = Callable[[np.ndarray], np.ndarray]
 
 
-def solve_iteratively(
-    problem: Problem, alpha: float, eps: float, precondition: Preconditioner, start: np.ndarray | None = None
-) -> Solution:
+def solve_iteratively(problem: Problem, alpha: float, eps: float, precondition: Preconditioner) -> Solution:
     """Stop when ‖residual‖ / alpha, which bounds the error, is small enough.
 
     Where rounding or a tiny alpha keeps that bound out of reach, solve again for the true residual, and take
     the size of that correction for the error.
     """
-    masses = _centred_masses(problem)
-    scales = np.sqrt(np.maximum(masses, NOISE * abs(problem.squares[problem.features])) + alpha)[:, None]
-    scales[scales == 0] = 1
+    descent, error = _Descent(problem, alpha, precondition), math.inf
+    # How far the updated residual may drift from the true one, as a share of the error.
     drift = NOISE * abs(problem.squares[problem.features].sum()) / alpha if alpha else math.inf
-    coef = np.zeros((problem.width, len(problem.means[problem.targets]))) if start is None else start
-    error, finest, budget = math.inf, 0.0, min(problem.passes_left, _MAX_STEPS)
-
-    def bound(residual: np.ndarray, coef: np.ndarray) -> float:
-        return relative_error(norm(residual) / alpha if alpha else math.inf if residual.any() else 0, coef)
-
-    first = True
-    while budget >= 1:
-        residual, budget = -_gradient(problem, coef, alpha, with_targets=True), budget - 1
-        error = min(error, bound(residual, coef))
-        size, before = norm(residual / scales, axis=0), coef
-        finest = finest if not first else _FINEST * np.maximum(size, norm(coef * scales, axis=0))
-        goal = np.maximum(finest, size * (_FIRST_REDUCTION if first else _LATER_REDUCTION))
-        direction, agreement = np.zeros_like(coef), np.ones(coef.shape[1])
-        while (active := norm(residual / scales, axis=0) > goal).any() and budget >= 1:
-            if bound(residual, coef) + (drift if coef is not before else 0) * (drift < eps / 2) <= eps:
-                break
-            step = precondition(residual) * active
-            previous, agreement = agreement, np.sum(residual * step, axis=0)
-            direction = step + direction * _ratio(agreement, previous)
-            image, budget = _gradient(problem, direction, alpha, with_targets=False), budget - 1
-            length = _ratio(agreement, np.sum(direction * image, axis=0))
-            coef, residual = coef + length * direction, residual - length * image
-        if coef is before:
-            return Solution(
-                coef, error if active.any() else min(error, NOISE * _spread(scales)), problem.means
-            )
-        last, error = error, bound(residual, coef) + drift
-        if not first and not active.any():
-            error = min(error, relative_error(float(norm(coef - before)), coef))
-        if error <= eps or (not first and last <= error < math.inf):
+    for run, reduction in enumerate(_REDUCTIONS):
+        if descent.passes_left < 1:
             break
-        first = False
-    return Solution(coef, error, problem.means)
+        descent.restart()
+        error, before = min(error, descent.error_bound()), descent.coef
+        if error <= eps:
+            break
+        finished = descent.run(reduction, eps - drift if drift < eps / 2 else eps)
+        error = descent.error_bound() + drift
+        if run and finished:
+            error = min(error, relative_error(length(descent.coef - before) + descent.rest(), descent.coef))
+        if error <= eps:
+            break
+    return Solution(descent.coef, error, problem.means)
+
+
+class _Descent:
+    """Preconditioned conjugate gradients, for all outputs at once."""
+
+    def __init__(self, problem: Problem, alpha: float, precondition: Preconditioner) -> None:
+        self.passes_left = min(problem.passes_left, _MAX_STEPS)
+        self.coef = self._residual = np.zeros((problem.width, len(problem.means[problem.targets])))
+        self._problem, self._alpha, self._precondition = problem, alpha, precondition
+        masses = np.maximum(_centred_masses(problem), NOISE * abs(problem.squares[problem.features])) + alpha
+        self._scales = np.sqrt(np.where(masses > 0, masses, 1))[
+            :, None
+        ]  # so that no column hides behind another
+        self._finest = self._travelled = np.zeros(self.coef.shape[1])
+
+    def restart(self) -> None:
+        self._residual = -self._gradient(self.coef, with_targets=True)
+        self._finest = np.maximum(self._finest, _FINEST * self._sizes())
+
+    def run(self, reduction: float, eps: float) -> bool:
+        """Whether the residual shrank by `reduction` before the bound met `eps` or the passes ran out."""
+        goal = np.maximum(self._finest, reduction * self._sizes())
+        direction, agreement = np.zeros_like(self.coef), np.ones(self.coef.shape[1])
+        while (active := self._sizes() > goal).any():
+            if self.passes_left < 1 or self.error_bound() <= eps:
+                return False
+            step = self._precondition(self._residual) * active
+            previous, agreement = agreement, np.sum(self._residual * step, axis=0)
+            direction = step + direction * _ratio(agreement, previous)
+            image = self._gradient(direction, with_targets=False)
+            stride = _ratio(agreement, np.sum(direction * image, axis=0))
+            self.coef, self._residual = self.coef + stride * direction, self._residual - stride * image
+            self._travelled = self._travelled + stride
+        return True
+
+    def error_bound(self) -> float:
+        if not self._residual.any():
+            return 0
+        return relative_error(length(self._residual) / self._alpha, self.coef) if self._alpha else math.inf
+
+    def rest(self) -> float:
+        """The error left by the residual: the strides add up to at least 1 / the least eigenvalue met."""
+        return length(self._precondition(self._residual) * self._travelled)
+
+    def _sizes(self) -> np.ndarray:
+        return np.linalg.norm(self._residual / self._scales, axis=0)
+
+    def _gradient(self, coef: np.ndarray, with_targets: bool) -> np.ndarray:
+        """Of half the ridge loss; without the targets, the penalised Gram matrix times `coef`. One pass."""
+        problem, means = self._problem, self._problem.means[self._problem.features]
+        offset = means @ coef - problem.means[problem.targets] * with_targets
+        sums = problem.fold(_Residuals(coef, offset, with_targets))
+        self.passes_left -= 1
+        return sums[1:] - np.outer(means, sums[0]) + self._alpha * coef
 
 
 def preconditioner(
@@ -123,20 +154,8 @@ def _centred_masses(problem: Problem) -> np.ndarray:
     return np.maximum(problem.squares - problem.means * problem.sums, 0)[problem.features]
 
 
-def _spread(scales: np.ndarray) -> float:
-    return float(scales.max() / scales.min())
-
-
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
-
-
-def _gradient(problem: Problem, coef: np.ndarray, alpha: float, with_targets: bool) -> np.ndarray:
-    """Of half the ridge loss; without the targets, the penalised Gram matrix times `coef`. One pass."""
-    means = problem.means[problem.features]
-    offset = means @ coef - problem.means[problem.targets] * with_targets
-    sums = problem.fold(_Residuals(coef, offset, with_targets))
-    return sums[1:] - np.outer(means, sums[0]) + alpha * coef
 
 
 @dataclass(frozen=True)

@@ -59,7 +59,7 @@ class Problem:
         parts: list[Any] = [np.ones((len(rows), 1)), rows.values, rows.targets]
         sums = np.concatenate([rows.weights @ part for part in parts])
         squares = np.concatenate([rows.weights @ squared(part) for part in parts])
-        return cls(rows, *rows.values.shape, rows.values.size, sums, squares, intercept)
+        return cls(rows, len(rows), rows.values.shape[1], rows.values.size, sums, squares, intercept)
 
     @property
     def features(self) -> slice:

@@ -18,7 +18,7 @@ from qiray.models.ridge._sampled import Assessed, fit_low_rank_sample, fit_narro
 from qiray.models.ridge._selection import cross_validate
 from qiray.sketch._distinct import RowSample, sample_columns, sample_rows
 from qiray.sketch._jobs import DIRECT_COLUMNS
-from qiray.sketch._matrices import multiply, scaled_rows
+from qiray.sketch._matrices import DENSE_ENOUGH, multiply, scaled_rows
 from qiray.store._store import Seed, Store, client_of
 
 _SMALL_ENTRIES = 1 << 21  # a pass over this many takes about as long as a sample
@@ -121,16 +121,21 @@ class _Search:
         if self.sample and not goal.max_passes:
             return self._within_budget(self.sample, alpha), "sample"
         solution, route = solve_fully(
-            problem, alpha, goal.eps, self.sample and weighted(self.sample), self.rng
+            problem, alpha, goal.eps, weighted(self.sample) if self.sample else None, self.rng
         )
         if self.sample and solution.error == math.inf and not solution.coef.any():  # no step was allowed
             return self._within_budget(self.sample, alpha), "sample"
         return solution, route
 
     def _grow_sample(self, alpha: float) -> Assessed | None:
-        """A pilot, then samples of the size that the last one predicts, while they are cheaper than a pass."""
+        """A pilot, then samples of the size that the last one predicts, while that is cheaper than a pass."""
         problem, goal = self.problem, self.goal
-        largest = min(int(_MAX_SAMPLE_SHARE * problem.rows), self._rows_for(_MAX_SAMPLE_ENTRIES))
+        share = _MAX_SAMPLE_SHARE
+        if (
+            problem.width <= DIRECT_COLUMNS
+        ):  # judging a sample costs the same for a sparse row as for a full one
+            share *= min(1, problem.entries / (DENSE_ENOUGH * problem.rows * problem.width))
+        largest = min(int(share * problem.rows), self._rows_for(_MAX_SAMPLE_ENTRIES))
         size = max(_PILOT_ROWS, _PILOT_ROWS_PER_COLUMN * problem.width)
         if problem.width > DIRECT_COLUMNS or size > largest:
             size = max(_WIDE_PILOT_ROWS, min(self._rows_for(_WIDE_PILOT_ENTRIES), largest))
@@ -139,7 +144,7 @@ class _Search:
         assessed, sample = None, self.sample
         while sample or size <= largest:
             sample = sample or self._draw(size)
-            assessed = self._assess(sample, alpha, random_mixes(len(sample), self.rng))
+            assessed = self._assess(sample, alpha)
             if assessed is None or assessed.solution.error <= goal.eps:
                 break
             size, sample = next_sample_size(len(sample), assessed.shortfall), None
@@ -149,11 +154,12 @@ class _Search:
             self._draw(largest)  # no pass may follow, so do the best that a sample can
         return assessed
 
-    def _assess(self, sample: RowSample, alpha: float, mixes: np.ndarray) -> Assessed | None:
+    def _assess(self, sample: RowSample, alpha: float, mixes: np.ndarray | None = None) -> Assessed | None:
         """None if the sample is too wide to vouch for."""
         problem, totals = self.problem, design_totals(self.snapshot)
         if problem.width < min(len(sample), DIRECT_COLUMNS + 1) and not self._fewer_columns:
             return fit_narrow_sample(problem, totals, sample, alpha, self.goal.eps)
+        mixes = random_mixes(len(sample), self.rng) if mixes is None else mixes
         return fit_low_rank_sample(problem, totals, sample, mixes, alpha, self.goal.eps)
 
     def _within_budget(self, sample: RowSample, alpha: float) -> Solution:

@@ -10,7 +10,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.linalg import norm
 
 from qiray.engine._passes import chunk_ranges, in_parallel
 from qiray.engine._row_data import RowData
@@ -19,7 +18,7 @@ from qiray.models._report import upper_quantile
 from qiray.models.ridge._direct import NOISE, gram_directions, solve_in_directions
 from qiray.models.ridge._problem import Problem, Solution, relative_error
 from qiray.sketch._distinct import RowSample
-from qiray.sketch._matrices import multiply, row_masses, squared
+from qiray.sketch._matrices import length, multiply, row_masses, scaled_columns, squared
 
 _PROBE_RATIO = 3.5  # by chance, 16 probes show this much more than there is twice in a million times
 _COLUMN_DEVIATIONS = 4.5
@@ -63,11 +62,11 @@ def fit_narrow_sample(
     lengths = moments.lengths[features]
     bound += (
         NOISE
-        * norm(inverse * lengths)
-        * (norm(lengths[:, None] * coef) + norm(moments.lengths[whole.targets]))
+        * length(inverse * lengths)
+        * (length(lengths[:, None] * coef) + length(moments.lengths[whole.targets]))
         * coef.any()
     )
-    allowed = (eps / (1 + eps)) ** 2 * max(norm(coef) ** 2 - influence.variance, norm(coef) ** 2 / 10)
+    allowed = (eps / (1 + eps)) ** 2 * max(length(coef) ** 2 - influence.variance, length(coef) ** 2 / 10)
     shortfall = upper_quantile(influence.variance, influence.degrees) / allowed if allowed else math.inf
     if complete and influence.steady(allowed):
         return Assessed(Solution(coef, relative_error(bound, coef), whole.means), shortfall)
@@ -136,7 +135,7 @@ def _influence(
         leverages = _row_products(design[:, features], moves) - roots * (moves @ offsets)
         leverages += (roots * units[0]) ** 2 * problem.intercept
         factors = chance * row_masses(residuals) / np.maximum(1 - leverages, 1e-3) ** 2
-        fourths = chance @ squared(squared(design * units))
+        fourths = chance @ squared(squared(scaled_columns(design, units)))
         shape = moves[::stride] * np.sqrt(factors[::stride, None])
         return (
             factors * row_masses(moves),
@@ -151,7 +150,7 @@ def _influence(
         np.concatenate, zip(*in_parallel(measure, runs), strict=True)
     )
     variance = float(terms.sum())
-    shape = shape / (norm(shape) or 1)
+    shape = shape / (length(shape) or 1)
     degrees = 1 / (np.sum((shape.T @ shape) ** 2) or 1)
     effective_rows = 1 / np.sum((terms / variance) ** 2) if variance else math.inf
     return _Influence(
