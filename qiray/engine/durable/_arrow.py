@@ -19,10 +19,9 @@ WRITE_OPTIONS = pa.ipc.IpcWriteOptions(
 )
 READ_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
 
-_TYPES = {
+_TYPES: dict[np.dtype, pa.DataType] = {
     np.dtype(np.int32): pa.int32(),
     np.dtype(np.int64): pa.int64(),
-    np.dtype(np.uint8): pa.uint8(),
     np.dtype(np.float64): pa.float64(),
 }
 _DTYPES = {kind: dtype for dtype, kind in _TYPES.items()}

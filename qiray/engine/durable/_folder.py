@@ -7,6 +7,7 @@ of two incarnations only one can succeed, and the other finds its head gone.
 
 import os
 import re
+import secrets
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,8 +26,9 @@ from qiray.engine.durable._log import Log
 from qiray.engine.durable._manifest import Manifest
 
 SHARD_FOLDER = re.compile(r"shard-\d{4}-g(?P<generation>\d+)")
-_HEAD = re.compile(r"head-(?P<epoch>\d+)-at-(?P<state>\d+-\d+)")
-_OWN_FILE = re.compile(r"(?:state|log|checkpoint|manifest)-(?P<epoch>\d+)-\d+(?:\.\w+)*")
+_OWNER = r"(?P<epoch>\d+)-(?P<token>[0-9a-f]{8})"
+_HEAD = re.compile(rf"head-{_OWNER}-at-(?P<state>\d+-[0-9a-f]{{8}}-\d+)")
+_OWN_FILE = re.compile(rf"(?:state|log|checkpoint|manifest)-{_OWNER}-\d+(?:\.\w+)*")
 _LISTINGS = 5
 
 
@@ -59,8 +61,9 @@ class ShardFolder:
         self.epoch = 0
         self.state = State()
         self._identity = {"store": store_id, "generation": generation, "shard": index}
-        self._state_tag = "0-0"
+        self._token = secrets.token_hex(4)  # epochs alone repeat if the folder is deleted and made again
         self._serial = 0
+        self._state_tag = self.new_tag()
 
     @classmethod
     def all_of(cls, root: Path, manifest: Manifest) -> list["ShardFolder"]:
@@ -82,7 +85,7 @@ class ShardFolder:
         """Start a new epoch, which needs no free space, and learn the state that the last owner left."""
         while True:
             self._find_head()
-            old, self.epoch = self._head, self.epoch + 1
+            old, self.epoch, self._token = self._head, self.epoch + 1, secrets.token_hex(4)
             try:
                 os.rename(self.path / old, self.path / self._head)
                 break
@@ -103,7 +106,7 @@ class ShardFolder:
     def new_tag(self) -> str:
         """For the name of a new file."""
         self._serial += 1
-        return f"{self.epoch}-{self._serial}"
+        return f"{self.epoch}-{self._token}-{self._serial}"
 
     def commit(self, state: State) -> None:
         """Atomic. After `InDoubtError` either state may be the one on disk; after any other, the old one."""
@@ -132,7 +135,7 @@ class ShardFolder:
         return self._head_at(self._state_tag)
 
     def _head_at(self, tag: str) -> str:
-        return f"head-{self.epoch}-at-{tag}"
+        return f"head-{self.epoch}-{self._token}-at-{tag}"
 
     def _state_path(self, tag: str) -> Path:
         return self.path / f"state-{tag}.json"
@@ -144,7 +147,8 @@ class ShardFolder:
             except (FileNotFoundError, NotADirectoryError):
                 raise damaged(self.path, "is missing") from None
             if len(heads) == 1:
-                self.epoch, self._state_tag = int(heads[0]["epoch"]), heads[0]["state"]
+                (head,) = heads
+                self.epoch, self._token, self._state_tag = int(head["epoch"]), head["token"], head["state"]
                 return
             time.sleep(0.002)
         names = ", ".join(sorted(head[0] for head in heads))

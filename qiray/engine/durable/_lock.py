@@ -61,7 +61,7 @@ class StoreLock:
             raise self._held()
         if self._note().get("opening") != opening:
             raise StoreLockedError(
-                f"the store at {str(self._root)!r} was opened anew, by {self._holder()}, "
+                f"the store at {str(self._root)!r} was claimed by {self._holder()} "
                 "while none of these shards was running; open it again once that is closed"
             )
 

@@ -13,8 +13,8 @@ import numpy as np
 from qiray.engine.durable._files import damaged, size_of, write_at
 
 _MAGIC = b"QLOG"
-_FIELDS = struct.Struct("<4sIQQ")  # the magic, the payload's checksum, its length, the record's number
-_HEADER_SUM = struct.Struct("<I4x")
+_FIELDS = struct.Struct("<4sIQQI")  # the magic, then a `_Header`
+_HEADER_SUM = struct.Struct("<I")
 HEADER_BYTES = _FIELDS.size + _HEADER_SUM.size
 _SECTOR = 512
 _SCAN_STEP = 1 << 22
@@ -37,9 +37,10 @@ class Record(NamedTuple):
 
 
 class _Header(NamedTuple):
-    crc32: int
+    crc32: int  # of the payload
     length: int
     number: int
+    blank_sectors: int
 
 
 def write_record(descriptor: int, offset: int, salt: int, number: int, pieces: list[Any]) -> int:
@@ -47,7 +48,8 @@ def write_record(descriptor: int, offset: int, salt: int, number: int, pieces: l
     crc = 0
     for piece in pieces:
         crc = zlib.crc32(piece, crc)
-    fields = _FIELDS.pack(_MAGIC, crc, sum(map(len, pieces)), number)
+    blank_sectors = _blank_sectors(pieces, offset + HEADER_BYTES)
+    fields = _FIELDS.pack(_MAGIC, crc, sum(map(len, pieces)), number, blank_sectors)
     for piece in fields + _HEADER_SUM.pack(zlib.crc32(fields, salt)) + pieces[0], *pieces[1:]:
         offset = write_at(descriptor, piece, offset)
     return offset
@@ -99,21 +101,38 @@ def _is_torn(
     if end > size:
         return True
     raw = os.pread(descriptor, end - start, start)
-    unwritten = _has_blank_sector(raw, start)
+    unwritten = _has_unwritten_sector(raw, start, header)
     if unwritten and not log.synced:
         return True
     if _has_header(descriptor, end if header else start + 1, size, log.salt):
         return False
     if header is not None:
         return end == size and unwritten
-    magic, _, _, found = _FIELDS.unpack_from(raw)
+    magic, _, _, found, _ = _FIELDS.unpack_from(raw)
     return unwritten or (magic != _MAGIC and found != number)  # the latter never was a header
 
 
-def _has_blank_sector(raw: bytes, start: int) -> bool:
-    """Whether the part of some sector that these bytes fill is all zeros, or their last 8 are."""
-    cuts = np.union1d([0], np.arange(-start % _SECTOR, len(raw), _SECTOR))
-    return not any(raw[-8:]) or not np.maximum.reduceat(np.frombuffer(raw, np.uint8), cuts).all()
+def _has_unwritten_sector(raw: bytes, start: int, header: _Header | None) -> bool:
+    """A record's first and last 8 bytes are never all zeros, and its header counts the sectors that are."""
+    if not any(raw[:8]) or not any(raw[-8:]):
+        return True
+    payload = memoryview(raw)[HEADER_BYTES:]
+    return header is not None and _blank_sectors([payload], start + HEADER_BYTES) > header.blank_sectors
+
+
+def _blank_sectors(pieces: list[Any], offset: int) -> int:
+    """How many whole sectors of zeros these buffers make when written at an offset."""
+    count, partial = 0, b"\1" * (offset % _SECTOR)
+    for buffer in pieces:
+        piece, first = memoryview(buffer), -len(partial) % _SECTOR
+        partial, piece = partial + piece[:first], piece[first:]
+        if len(partial) == _SECTOR:
+            count, partial = count + (partial == bytes(_SECTOR)), b""
+        if whole := len(piece) // _SECTOR * _SECTOR:
+            sectors = np.frombuffer(piece[:whole], np.uint64).reshape(-1, _SECTOR // 8)
+            count += int(np.count_nonzero(~sectors[sectors[:, 0] == 0].any(axis=1)))
+        partial += piece[whole:]
+    return count
 
 
 def _has_header(descriptor: int, start: int, size: int, salt: int) -> bool:

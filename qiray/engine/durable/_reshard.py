@@ -1,7 +1,6 @@
 """Writing a new generation of shard folders from the old one, with one old shard in memory at a time."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
 
 from qiray.engine._ledger import Coverage, Ledger
 from qiray.engine._schema import Schema
@@ -17,16 +16,16 @@ _HASHES = 1 << 32
 def reshard(old: list[ShardFolder], new: list[ShardFolder], schema: Schema) -> None:
     """Fill the new, empty folders. Shards own ranges of hashes, so each old one feeds a run of new ones."""
     unfinished: dict[int, _NewShard] = {}
-    with ExitStack() as cleanup:
-        cleanup.callback(lambda: [shard.writer.discard() for shard in unfinished.values()])
+    try:
         for index, folder in enumerate(old):
-            owned = hash_range(index, len(old))
+            owned = _hash_range(index, len(old))
+            targets = range(owned[0] * len(new) // _HASHES, owned[-1] * len(new) // _HASHES + 1)
             table, ledger = _recover(folder, schema)
             source, slots = Source(table), table.rows.used.nonzero()[0]
             groups = split_by_shard(table.rows.codes(slots), len(new))
-            for target in range(owned[0] * len(new) // _HASHES, owned[-1] * len(new) // _HASHES + 1):
+            for target in targets:
                 if target not in unfinished:
-                    unfinished[target] = _NewShard(new[target], hash_range(target, len(new)), schema)
+                    unfinished[target] = _NewShard(new[target], _hash_range(target, len(new)), schema)
                 shard = unfinished[target]
                 request = shard.writer.add_columns(source)
                 for piece in table.pieces(slots[groups[target]]):
@@ -36,9 +35,12 @@ def reshard(old: list[ShardFolder], new: list[ShardFolder], schema: Schema) -> N
                     shard.finish()
                     del unfinished[target]
             del table, source
+    finally:
+        for shard in unfinished.values():
+            shard.writer.discard()
 
 
-def hash_range(index: int, shards: int) -> range:
+def _hash_range(index: int, shards: int) -> range:
     """The values of the top 32 bits of a hash that belong to a shard."""
     return range(-(-index * _HASHES // shards), -(-(index + 1) * _HASHES // shards))
 

@@ -85,8 +85,9 @@ class DurableShard(Shard):
     def write(self, batch: Batch, schema: Schema, ticket: Ticket) -> Receipt:
         self._pace.wait(_weight(batch))
         receipt = super().write(batch, schema, ticket)
-        if self._checkpoint_due(1) and self._checkpointing.acquire(blocking=False):
-            self._start_automatic_checkpoint()
+        if self._checkpoint_due(1):
+            with uninterrupted():
+                self._start_automatic_checkpoint()
         return receipt
 
     def checkpoint(self) -> None:
@@ -95,7 +96,10 @@ class DurableShard(Shard):
             with self._turn():
                 if not self._journal.files:
                     return
-            self._write_checkpoint(self._pin())
+            try:
+                self._write_checkpoint(self._pin())
+            finally:
+                self._unpin()  # Ctrl-C can come between the two
 
     def close(self) -> None:
         """Sync and let go of the store. Raises only if writes that were not synced may have been lost."""
@@ -111,6 +115,7 @@ class DurableShard(Shard):
             except UnavailableError:
                 pass
             finally:
+                self._unpin()
                 with self._lock:
                     self._closed, self._failure = True, "the store is closed"
                     self._journal.abandon()
@@ -122,9 +127,10 @@ class DurableShard(Shard):
     def _adopt(self, schema: Schema) -> None:
         if self._index == 0 and schema != self._schema:
             with self._disk("write to"):
+                self._folder.check_owner()
                 draft = self._folder.path / f"manifest-{self._folder.new_tag()}.json"
                 replace(self._manifest, schema=schema).draft(draft)
-                self._folder.check_owner()
+                self._folder.check_owner()  # if still so, any successor will find the draft and remove it
                 try:
                     publish(draft, self._root)
                 except FileNotFoundError:
@@ -163,7 +169,7 @@ class DurableShard(Shard):
         return due and journal.work >= self._postponed_to
 
     def _start_automatic_checkpoint(self) -> None:
-        """Takes over `_checkpointing`. The moment is fixed here, so it does not depend on scheduling."""
+        """Unless one is under way. Its moment is fixed here, so that does not depend on scheduling."""
 
         def run(moment: _Moment) -> None:
             try:
@@ -171,19 +177,18 @@ class DurableShard(Shard):
             finally:
                 self._checkpointing.release()
 
+        if not self._checkpointing.acquire(blocking=False):
+            return
         started = False
-        with uninterrupted():
-            try:
-                threading.Thread(
-                    target=run, args=(self._pin(),), name="qiray-checkpoint", daemon=True
-                ).start()
-                started = True
-            except (QirayError, MemoryError, RuntimeError) as error:
-                self._postpone(error)
-            finally:
-                if not started:
-                    self._unpin()
-                    self._checkpointing.release()
+        try:
+            threading.Thread(target=run, args=(self._pin(),), name="qiray-checkpoint", daemon=True).start()
+            started = True
+        except (QirayError, MemoryError, RuntimeError) as error:
+            self._postpone(error)
+        finally:
+            if not started:
+                self._unpin()
+                self._checkpointing.release()
 
     def _try_checkpoint(self, moment: _Moment) -> None:
         try:
