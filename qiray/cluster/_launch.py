@@ -31,7 +31,7 @@ def launched(options: Options, shard_options: dict[str, Any], entry: Entry | Non
         label = entry.name if entry else str(options.path or f"unnamed-{uuid.uuid4().hex[:8]}")
         # A shard in memory must not come back, because it would come back empty.
         restarts = {"max_restarts": -1 if spec else 0}
-        here = {"scheduling_strategy": preferably_on(ray.get_runtime_context().get_node_id())}
+        here = preferably_on(ray.get_runtime_context().get_node_id())
         actors: list[ActorHandle] = []
         try:
             for index in range(count):

@@ -88,11 +88,8 @@ class Placement:
             )
 
     def actor_options(self, index: int) -> dict[str, Any]:
-        options = self._options | {"label_selector": self._selector or None}
-        if not self.nodes:
-            return options | {"scheduling_strategy": "SPREAD"}
-        # Ray's own SPREAD leaves actors that reserve nothing to chance.
-        return options | {"scheduling_strategy": preferably_on(self.nodes[index % len(self.nodes)]["NodeID"])}
+        node_id = self.nodes[index % len(self.nodes)]["NodeID"] if self.nodes else None
+        return preferably_on(node_id) | self._options | {"label_selector": self._selector or None}
 
     def obstacle(self, shards: int) -> str:
         """The likely reason why shards are not starting."""
@@ -131,8 +128,10 @@ class Placement:
         return internals.ray_ends_with_this_process()
 
 
-def preferably_on(node_id: str) -> NodeAffinitySchedulingStrategy:
-    return NodeAffinitySchedulingStrategy(node_id, soft=True, _spill_on_unavailable=True)
+def preferably_on(node_id: str | None) -> dict[str, Any]:
+    """Actor options. Ray ignores the strategy of an actor that reserves nothing, hence the one byte."""
+    affinity = node_id and NodeAffinitySchedulingStrategy(node_id, soft=True, _spill_on_unavailable=True)
+    return {"scheduling_strategy": affinity or "SPREAD", "memory": 1}
 
 
 def _matches(value: str | None, rule: str) -> bool:
