@@ -20,6 +20,7 @@ from qiray.engine._interrupts import uninterrupted
 from qiray.engine._keys import Keys
 from qiray.engine._labels import LabelTotals
 from qiray.engine._ledger import Ledger, Ticket, apply_once
+from qiray.engine._numbering import Claims
 from qiray.engine._passes import Job, Total, run_pass
 from qiray.engine._row_data import RowData
 from qiray.engine._schema import Schema
@@ -74,6 +75,7 @@ class Shard:
         self._lock = threading.Lock()
         self._table = Table(None if schema.columns is None else len(schema.columns), self._preserve)
         self._ledger = Ledger()
+        self._claims = Claims()
         self._version = 0
         self._pins: dict[str, Version] = {}
         self._failure: str | None = None
@@ -122,6 +124,14 @@ class Shard:
         with self._turn():
             rows = self._table.rows
             return int(rows.codes(np.flatnonzero(rows.used)).max()) if len(rows) else None
+
+    def claim_numbers(self, name: str, at_least: int, ended: int) -> tuple[int | None, int]:
+        with self._turn():
+            return self._claims.take(name, at_least, ended)
+
+    def release_numbers(self, name: str) -> None:
+        with self._turn():
+            self._claims.end(name)
 
     def get(self, rows: Keys, cols: Keys) -> np.ndarray:
         with self._turn():

@@ -15,6 +15,7 @@ from qiray._errors import InputError
 from qiray.engine import _admission as admission
 from qiray.engine._batches import Declare, Entries, Rows
 from qiray.engine._client import Client
+from qiray.engine._numbering import CLAIM_SIZE, claimed_numbers
 from qiray.engine._schema import Schema
 from qiray.engine._writes import check_batch_id
 from qiray.formats._buffers import as_text
@@ -185,9 +186,10 @@ class _Job:
         # A stream's batches go out as they come, unless they must be the same again on a resume.
         if self._replay or batch_id is not None:
             batches = pieces(batches)
-        with _numbering_locks.setdefault(client, threading.Lock()) if reading.numbered else nullcontext():
+        turn = _numbering_locks.setdefault(client, threading.Lock()) if reading.numbered else nullcontext()
+        with turn, ExitStack() as claims:
             try:
-                counts = client.stream(self._writes(client, batches, schema, batch_id, known))
+                counts = client.stream(self._writes(client, batches, schema, batch_id, known, claims))
             except BaseException as error:
                 self._say_how_far(error, batch_id)
                 raise
@@ -235,16 +237,17 @@ class _Job:
         schema: Schema,
         batch_id: str | None,
         known: dict[str, bool],
+        claims: ExitStack,
     ) -> Iterator[tuple[Batch, str | None]]:
         first = 0
         if self.reading.numbered:
             prefix = f"{batch_id}\0first\0"
             earlier = [int(name.removeprefix(prefix)) for name in known if name.startswith(prefix)]
-            largest = None if earlier else client.largest_row_key()
-            first = min(earlier, default=0 if largest is None else max(largest + 1, 0))
-            if first >= 2**63 - 2**40:
+            claim = claimed_numbers(client.backend, client.largest_row_key)
+            first = min(earlier) if earlier else claims.enter_context(claim)
+            if first >= 2**63 - CLAIM_SIZE:
                 raise InputError(
-                    f"There are no row keys left after {largest}. Pass row= to name a field of ids."
+                    f"There are no row keys left after {first - 1}. Pass row= to name a field of ids."
                 )
             if batch_id is not None:
                 # With its last row in place, rows that are numbered before a resume land after this source's.
