@@ -1,0 +1,113 @@
+"""From a SOURCE on the command line to an open store."""
+
+import functools
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import qiray
+from qiray.cli._options import READING_NAMES, refuse_given
+from qiray.cli._terminal import announcing_compilation, tell, working
+from qiray.cli._wording import for_shell
+
+if TYPE_CHECKING:
+    from qiray import IngestResult, Store
+
+KEY_TYPES = "row_type", "col_type"
+
+
+@contextmanager
+def opened(source: str, reading: dict[str, Any], cluster: dict[str, Any]) -> Iterator["Store"]:
+    """A store that exists, or a file read into memory. Nothing is created on disk."""
+    if not is_named(source):
+        refuse_cluster_options()
+        require_existing(source)
+    if is_store(source):
+        refuse_given(READING_NAMES, f"is for reading a data file, and {source!r} is a store.")
+    with announcing_compilation():
+        if is_store(source):
+            store = open_store(source, cluster)
+        else:
+            store, result = loaded(source, reading)
+            tell(for_shell(str(result)))
+        with store:
+            yield store
+
+
+def open_store(source: str, cluster: dict[str, Any], **options: Any) -> "Store":
+    with working(f"Opening {source}"):
+        return qiray.connect(source[1:], **cluster) if is_named(source) else qiray.Store(source, **options)
+
+
+def loaded(
+    file: str, reading: dict[str, Any], make: "Callable[..., Store] | None" = None
+) -> "tuple[Store, IngestResult]":
+    """A file in a new store, which is made only once the file has proved good."""
+    from qiray.store._ingest import load
+    from qiray.store._opening import make_schema
+
+    types: dict[str, Any] = {name: reading.get(name) for name in KEY_TYPES}
+    with working(file) as progress:
+        return load(
+            functools.partial(make or qiray.Store, **types),
+            file,
+            schema=make_schema(None, **types),
+            progress=progress,
+            **without_key_types(reading),
+        )
+
+
+def without_key_types(reading: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in reading.items() if name not in KEY_TYPES}
+
+
+def is_named(source: str) -> bool:
+    return source.startswith("@")
+
+
+def is_store(source: str) -> bool:
+    """Any other folder is taken for one of Parquet files."""
+    path = os.path.expanduser(source)
+    if is_named(source) or source == "-" or not os.path.isdir(path):
+        return is_named(source)
+    from qiray.engine.durable._folder import SHARD_FOLDER
+    from qiray.engine.durable._lock import LOCK
+    from qiray.engine.durable._manifest import MANIFEST
+
+    names = set(os.listdir(path))
+    return {MANIFEST, LOCK} <= names or any(map(SHARD_FOLDER.fullmatch, names))
+
+
+def refuse_cluster_options() -> None:
+    refuse_given(["address", "namespace", "timeout"], "is for a named store, which is written @NAME.")
+
+
+def require_existing(source: str) -> None:
+    if source == "-" and sys.stdin.isatty():
+        raise click.UsageError("- means standard input, but nothing is piped to it.")
+    path = os.path.expanduser(source)
+    if source == "-" or os.path.exists(path):
+        return
+    import difflib
+
+    folder, name = os.path.split(path.rstrip(os.sep))
+    neighbours = os.listdir(folder or ".") if os.path.isdir(folder or ".") else []
+    if close := difflib.get_close_matches(name, neighbours, n=1, cutoff=0.8):
+        advice = f"Did you mean {os.path.join(folder, close[0])!r}?"
+    else:
+        advice = "Check the path." if folder or "." in name else "A named store is written @NAME."
+    raise click.ClickException(f"There is no file or folder {source!r}. {advice}")
+
+
+def as_key(text: str, kind: str | None, axis: str) -> int | str:
+    """A key of the store's own type. 007 is never taken for 7."""
+    if kind != "int":
+        return text
+    if not re.fullmatch(r"0|-?[1-9][0-9]{0,18}", text) or not -(2**63) <= int(text) < 2**63:
+        raise click.ClickException(f"There is no {axis} {text!r}: the {axis} keys here are plain integers.")
+    return int(text)

@@ -1,0 +1,85 @@
+from pathlib import Path
+
+import pytest
+
+from qiray.cli._wording import for_shell
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("info kep", "Did you mean 'kept'?"),
+        ("sample nowhere/ratings.qiray", "There is no file or folder"),
+        ("export films out.csv", "A named store is written @NAME"),
+        ("low-rank empty", "empty"),
+        ("info kept --target y", "--target is for reading a data file"),
+        ("info ratings.csv --namespace x", "--namespace is for a named store"),
+        ("info ratings.csv --row-field usr", "no field 'usr' for --row-field."),
+        ("info ratings.csv --no-value --value-field 2", "contradict"),
+        ("info ratings.csv --format xls", "format must be one of"),
+        ("ingest kept ratings.csv", "the store last"),
+        ("ingest ratings.csv films.csv", "'films.csv' is a file"),
+        ("ingest ratings.csv .", "is not a qiray store"),
+        ("ingest ratings.csv gone.csv new", "no file or folder 'gone.csv'"),
+        ("ingest ratings.csv new --op delete", "no store at 'new'"),
+        ("ingest ratings.csv new --shards 0", "shards must be"),
+        ("ingest ratings.csv @name --shards 2", "--shards is fixed"),
+        ("export ratings.csv ./ratings.csv", "would alter an input"),
+        ("export kept kept/out.csv", "would alter an input"),
+        ("export kept out.xlsx", "or pass --out-format."),
+        ("export kept out.csv --out-layout rows", "--out-layout rows is for a dense store"),
+        ("export kept - --json", "both use standard output"),
+        ("recommend kept", "one of --row"),
+        ("recommend kept --row 99", "row 99 is not in the store; check the key"),
+        ("recommend kept --row 99999999999999999999", "plain integers"),
+        ("recommend kept --history 99=1", "no column 99"),
+        ("recommend kept --history 3=nan", "such as 260=4.5"),
+        ("recommend kept --row 1 --labels gone.csv", "no file or folder 'gone.csv'"),
+        ("recommend kept --row 1 --labels films.csv --out films.csv", "would alter an input"),
+        ("recommend kept --row 1 --labels films.csv --label-key no", "for --label-key"),
+        ("recommend kept --row 1 --out picks.xlsx", "--out-format"),
+        ("recommend kept --row 1 --out gone/picks.csv", "no folder 'gone'"),
+        ("recommend kept --row 1 --out - --json", "both use standard output"),
+        ("recommend kept --row 1 --model films.csv", "not a qiray model"),
+        ("recommend kept --row 1 --model m --rank 3", "--rank is for fitting"),
+        ("low-rank kept --eps 2", "eps must be"),
+        ("low-rank kept --plot picture.bmp", "must end in .png"),
+        ("low-rank kept --save a.csv --out a.csv", "two outputs"),
+        ("ridge kept", "--target"),
+        ("ridge ratings.csv", "--target"),
+        ("ridge kept --alpha -1", "not a number of 0 or more"),
+        ("sample kept -n 999999999999", "must be a whole number"),
+        ("sample kept --row 1 --columns", "Choose one"),
+        ("demo kept", "takes a data file"),
+        ("recomend kept", "No such command"),
+    ],
+)
+def test_a_mistake_gets_a_short_message_and_makes_no_file(run, ratings, command, message):
+    run("ingest ratings.csv kept --no-sync")
+    Path("empty").mkdir()
+    before = sorted(Path().glob("*")), list(Path("empty").iterdir()), Path("ratings.csv").read_bytes()
+    result = run(command)
+    assert result.status in (1, 2)
+    assert result.out == ""
+    assert message in result.err.partition("Error: ")[2]
+    assert len(result.err.splitlines()) <= 4
+    assert (
+        sorted(Path().glob("*")),
+        list(Path("empty").iterdir()),
+        Path("ratings.csv").read_bytes(),
+    ) == before
+
+
+@pytest.mark.parametrize(
+    ("written", "shown"),
+    [
+        ('pass on_error="skip" or missing=0.', "pass --on-error skip or --missing 0."),
+        ("ignore=['a b', '$(x)', 3]", "--ignore 'a b' --ignore '$(x)' --ignore 3"),
+        ("header=True, header=False, value=False", "--header, --no-header, --no-value"),
+        ("The store's keys need row= and col=.", "The store's keys need --row-field and --col-field."),
+        ("""holds 'row=5' and "it's op=" here""", None),
+        ("target=1/part.csv, in data/op=/x or format=2.csv; colour=", None),
+    ],
+)
+def test_arguments_become_options_and_users_text_is_left_alone(written, shown):
+    assert for_shell(written) == (shown or written)
