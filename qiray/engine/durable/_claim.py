@@ -127,7 +127,8 @@ def _new_generation(
         for folder in new:
             folder.path.mkdir()
         if old:
-            reshard(old, new, manifest.schema)
+            with storage_errors("reshard", root, ". The store is as it was, and opens without shards="):
+                reshard(old, new, manifest.schema)
         else:
             manifest = replace(manifest, columns_file=write_columns(root, manifest.schema.columns))
             for folder in new:

@@ -204,6 +204,7 @@ class DurableShard(Shard):
 
     def _pin(self) -> _Moment:
         with self._turn(), self._disk("write to"):
+            self._folder.check_owner()
             cut, self._source = self._journal.cut(), Source(self._table)
             self._pace.start()
             return _Moment(self._source, self._ledger.copy(), self._schema, cut, self._folder.new_tag())
@@ -215,7 +216,6 @@ class DurableShard(Shard):
     def _write_checkpoint(self, moment: _Moment) -> None:
         try:
             with self._disk("write a checkpoint in"):
-                self._folder.check_owner()
                 writer = CheckpointWriter(self._folder.path, moment.tag, moment.schema)
                 try:
                     checkpoint = self._copy_out(moment, writer)

@@ -173,3 +173,18 @@ def test_a_live_holder_is_named_and_a_dead_one_does_not_block_though_its_child_l
         holder.send_signal(signal.SIGKILL)
         holder.wait()
         assert reopened(tmp_path)[1] == [[101]]
+
+
+def test_a_checkpoint_does_not_take_its_own_shard_s_commit_for_a_successor(start, monkeypatch):
+    """A write may rename the head at any moment at which the checkpoint does not have the turn."""
+    shard, listdir, sequences = start(), os.listdir, iter(range(1, 100))
+
+    def overtaken(path):
+        if not shard._lock.locked():
+            add(shard, 0, next(sequences))
+        return listdir(path)
+
+    add(shard, 1, 0)
+    monkeypatch.setattr(os, "listdir", overtaken)
+    shard.checkpoint()
+    assert total(shard) == 1
