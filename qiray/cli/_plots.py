@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from qiray import RidgePath
 
 _NAMED_LINES, _GREY_LINES, _NAME_LENGTH = 10, 200, 32
+_LINEAR_RANGE = 100
 # Users' names are never read as TeX.
 _STYLE: Any = {"text.parse_math": False, "text.usetex": False, "axes.grid": True, "grid.alpha": 0.3}
 _STYLE |= {"axes.spines.top": False, "axes.spines.right": False, "axes.formatter.useoffset": False}
@@ -50,6 +51,10 @@ def ridge_path(path: str, tried: "RidgePath", used: float, names: list[str]) -> 
     with _panels(path) as (left, right):
         left.plot(tried.alphas, tried.errors, marker="o", markersize=4, color="0.2")
         left.set(title="Held-out error", ylabel="mean squared error")
+        if 0 < _LINEAR_RANGE * tried.errors.min() < tried.errors.max():
+            left.set_yscale("log")
+            left.yaxis.set_major_formatter(_tick)
+            left.yaxis.set_minor_formatter("")
         right.plot(tried.alphas, coefs[:, largest[_NAMED_LINES:_GREY_LINES], 0], color="0.8", linewidth=0.6)
         lines = right.plot(tried.alphas, coefs[:, largest[:_NAMED_LINES], 0])
         right.set(title="Ridge path" + ", first output" * (coefs.shape[2] > 1), ylabel="coefficient")
@@ -69,13 +74,13 @@ def _alpha_axis(axes: Any, alphas: "np.ndarray") -> None:
         axes.set_xscale("symlog", linthresh=alphas[alphas > 0].min())
     axes.set_xlabel("alpha")
     axes.xaxis.get_major_locator().set_params(numticks=7)
-    axes.xaxis.set_major_formatter(_alpha_tick)
+    axes.xaxis.set_major_formatter(_tick)
     axes.minorticks_off()
 
 
-def _alpha_tick(alpha: float, _: Any) -> str:
-    digits, _, exponent = f"{alpha:e}".partition("e")
-    return f"{alpha:g}" if abs(int(exponent)) < 3 else f"{float(digits):g}e{int(exponent)}"
+def _tick(value: float, _: Any) -> str:
+    digits, _, exponent = f"{value:e}".partition("e")
+    return f"{value:g}" if abs(int(exponent)) < 3 else f"{float(digits):g}e{int(exponent)}"
 
 
 @contextmanager

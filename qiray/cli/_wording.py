@@ -24,6 +24,7 @@ _ADVICE = {
     r"Create it with qiray\.Store\(.*\)": "Create it with `qiray start NAME`",
     r"use qiray\.connect to take it as it is, shut it down first": "leave that out, `qiray stop` it first",
     r"write it first, or pass its entries as history=": "check the key, or give its entries with --history",
+    r"; send the source again with the same batch_id to go on": ", and perhaps some more",
     r"ask for less in shard_options": "ask for less with --cpus and --memory",
 }
 

@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+from scipy import sparse
 from sklearn.linear_model import Ridge
 
 import qiray
+from qiray import _workloads as workloads
 
 
 def best_unseen(matrix, row, rank=3):
@@ -102,11 +104,11 @@ def test_ridge_output(run, table):
 
 
 def test_a_fit_that_falls_short_says_so(run):
-    np.save("tall.npy", np.random.default_rng(0).standard_normal((50_000, 4)))
-    short = run("ridge tall.npy --target -1 --eps 1e-9 --max-passes 0 --json")
-    assert short.json["report"]["converged"] is False
+    sparse.save_npz("many.npz", workloads.ratings(70_000), compressed=False)
+    short = run("low-rank many.npz --rank 2 --eps 1e-9 --max-passes 0 --seed 0")
+    assert short.status == 0
+    assert "NOT within eps" in short.out
     assert re.search(r"Warning: .* above --eps 1e-09: --max-passes 0 stopped it", short.err)
-    assert "NOT within eps" in run("ridge tall.npy --target -1 --n-rows 50 --seed 0").out
 
 
 def test_the_options_that_the_housing_error_names_work(run, data):
