@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import os
 import threading
 import time
 from collections.abc import Callable
@@ -19,6 +20,7 @@ from qiray.engine._shard import Shard, ShardInfo
 from qiray.engine.durable import DurableShard, FolderSpec
 
 _PUBLISH_SECONDS = 2.0
+_RECOVERY_PAUSE_SECONDS = 5.0
 
 
 def _answer(request: Packet, run: Callable[[str, tuple[Any, ...]], Any]) -> Packet:
@@ -27,6 +29,13 @@ def _answer(request: Packet, run: Callable[[str, tuple[Any, ...]], Any]) -> Pack
         return pack(run(*unpack(request, keep=False)))
     except QirayError as error:
         return pack(error)
+
+
+def _restart_later() -> None:
+    """The fault may pass, as when a file server is down for a while. Until then callers are told of it."""
+    timer = threading.Timer(_RECOVERY_PAUSE_SECONDS, os._exit, [1])
+    timer.daemon = True
+    timer.start()
 
 
 # Passes and pings have threads of their own: many fits cannot starve a writer, nor make a shard look dead.
@@ -49,6 +58,8 @@ class ShardActor:
                 self._shard = DurableShard(index, spec)
             except QirayError as error:
                 self._failure = error
+                if ray.get_runtime_context().was_current_actor_reconstructed:
+                    _restart_later()
         threading.Thread(target=self._publish, args=(metrics,), daemon=True, name="qiray-metrics").start()
 
     def call(self, request: Packet) -> Packet:

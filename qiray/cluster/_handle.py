@@ -8,8 +8,8 @@ from typing import Any
 from ray.actor import ActorHandle
 
 from qiray._errors import StorageError, UnavailableError
+from qiray.cluster import _internals as internals
 from qiray.cluster import _registry as registry
-from qiray.cluster import _session as session
 from qiray.cluster._calls import Call, Peer, stop
 
 
@@ -29,7 +29,7 @@ class RayBackend:
     ) -> None:
         self.shards, self.path, self.name = len(shards), path, entry.name if entry else None
         self._entry, self._timeout, self._owner = entry, timeout, owner
-        self._session = session.identity()
+        self._connection = internals.connection()
         self._closed = self._stopped = False
         store = f"the store {entry.name!r}" if entry else "the store"
         ended = (
@@ -70,7 +70,7 @@ class RayBackend:
 
     def shutdown(self) -> None:
         self._closed = True
-        if self._stopped or session.identity() != self._session:
+        if self._stopped or internals.connection() != self._connection:
             return
         try:
             if self.path is not None:
@@ -83,7 +83,7 @@ class RayBackend:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A copy of a closed handle is open: a task may close its handle and return a model that holds it.
-        self._check_session()
+        self._check_connection()
         shards = [peer.handle for peer in self._shards]
         return RayBackend, (shards, self._coordinator.handle, self.path, self._entry, self._timeout)
 
@@ -103,10 +103,10 @@ class RayBackend:
     def _check_open(self) -> None:
         if self._closed:
             raise UnavailableError("the store is closed; open it again")
-        self._check_session()
+        self._check_connection()
 
-    def _check_session(self) -> None:
-        if session.identity() != self._session:
+    def _check_connection(self) -> None:
+        if internals.connection() != self._connection:
             raise UnavailableError(
                 "the store is closed, because this process has disconnected from Ray; open it again"
             )

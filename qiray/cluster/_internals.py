@@ -15,6 +15,7 @@ _NAMESPACE = b"qiray"
 _PRIVATE_ENVIRONMENT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # loopback only, on Linux too
     "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_worker_niceness": "0",  # or shards wait behind the idle, spinning BLAS threads of their caller
 }
 
 
@@ -52,6 +53,11 @@ def address_of_ray_start() -> str | None:
         )
     except OSError:
         return None
+
+
+def connection() -> object | None:
+    """What tells this connection to Ray from an earlier or later one, in which actor handles mean nothing."""
+    return worker.global_worker.node if worker.global_worker.connected else None
 
 
 def ray_ends_with_this_process() -> bool:

@@ -47,14 +47,6 @@ def join(address: str | None, timeout: float, purpose: Literal["private", "publi
                 ray.init(address="local", include_dashboard=False, **_QUIET)
 
 
-def identity() -> tuple[str, str] | None:
-    """What tells this connection to Ray from an earlier or later one, in which actor handles mean nothing."""
-    if not ray.is_initialized():
-        return None
-    context = ray.get_runtime_context()
-    return context.get_node_id(), context.get_job_id()
-
-
 def _connect(address: str, timeout: float) -> None:
     # Ray would try a dead address for minutes.
     if address != "auto" and (reason := _why_unreachable(address, timeout)):

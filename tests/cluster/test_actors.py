@@ -1,8 +1,9 @@
 import os
 import pickle
+import re
 import signal
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import ClassVar
 
 import numpy as np
@@ -123,13 +124,26 @@ def test_a_dead_shard_in_memory_is_an_error_and_never_a_smaller_matrix(store):
     assert store.get(kept, 0) == kept + 1
 
 
-def test_a_durable_shard_restarts_and_closing_leaves_no_actor(ray_cluster, tmp_path):
+def test_a_durable_shard_restarts_even_after_its_folder_was_away_and_closing_leaves_no_actor(
+    ray_cluster, tmp_path
+):
     others, path = living_actors().keys(), tmp_path / "store"
     with qiray.Store(path, backend="ray", shards=1, columns=["a", "b"]) as store:
         store.add([1, 2], "a", 5)
         os.kill(store.info().shards[0].pid, signal.SIGKILL)
         store.add([1, 2], "a", 1)
         assert store.info().shards[0].restarts == 1
+
+        def is_back():
+            with suppress(qiray.StorageError):
+                return store.nnz == 2
+
+        pid, away = store.info().shards[0].pid, path.rename(tmp_path / "away")
+        os.kill(pid, signal.SIGKILL)
+        with pytest.raises(qiray.StorageError, match=re.escape(str(path))):
+            store.get(1, "a")
+        away.rename(path)
+        eventually(is_back)
         copy = pickle.loads(pickle.dumps(store))
     eventually(lambda: living_actors().keys() <= others)
     with pytest.raises(qiray.UnavailableError, match="closed by the handle that made it"):

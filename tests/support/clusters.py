@@ -89,12 +89,12 @@ class Cluster:
         """Connect this process, unless it still is."""
         import ray
 
-        from qiray.cluster._session import identity
+        from qiray.cluster._internals import connection
 
-        if self._connection is None or identity() != self._connection:
+        if self._connection is None or connection() != self._connection:
             ray.shutdown()
             ray.init(address=self.address, logging_level=logging.ERROR, log_to_driver=False)
-            self._connection = identity()
+            self._connection = connection()
 
     def job(self, code, *arguments, **environment):
         """Start a program in a process of its own, with RAY_ADDRESS set. See `output_of`."""

@@ -18,11 +18,11 @@ class ActorRecycler:
     def start(self, kind, settings, *arguments):
         import ray
 
-        from qiray.cluster._session import identity
+        from qiray.cluster._internals import connection
 
         if "name" in settings or settings.get("max_restarts"):
             return self._start(kind, settings, *arguments)
-        key = identity(), id(kind)
+        key = connection(), id(kind)
         while self._idle[key]:
             actor = self._idle[key].pop()
             try:
