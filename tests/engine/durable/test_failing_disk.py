@@ -52,7 +52,7 @@ def test_a_write_past_a_real_limit(tmp_path):
 @pytest.mark.parametrize("name", ["pwrite", "fsync", "rename", "replace"])
 @pytest.mark.parametrize("lasting", [False, True])
 def test_a_failure_at_each_step(tmp_path, monkeypatch, quick_disk, name, lasting):
-    """Of creating, writing, a checkpoint, closing and resharding. Then all again, on a sound disk."""
+    """Of creating, writing, a checkpoint, closing and resharding. Then every write is sent again."""
 
     def work(path, acknowledged):
         for shards in 2, 1:
@@ -83,8 +83,9 @@ def test_a_failure_at_each_step(tmp_path, monkeypatch, quick_disk, name, lasting
         with qiray.Store(path) as store:
             assert set(store.get(ROWS, 0) - len(acknowledged)) <= {0, 1}
             assert served in ([], [None], [contents(store)])
-        work(path, [])
-        assert reopened(path)[1] == [[3]] * len(ROWS)
+            for batch_id in "2.0", "2.1", "1.0":
+                store.add(ROWS, 0, 1, batch_id=batch_id)
+            assert set(store.get(ROWS, 0)) == {3}
     assert first >= 3
 
 
