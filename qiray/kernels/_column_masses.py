@@ -3,7 +3,8 @@
 import numpy as np
 
 from qiray.kernels._growable import Growable
-from qiray.kernels._jit import frozen, kernel, prefetch, routine
+from qiray.kernels._intrinsics import prefetch
+from qiray.kernels._jit import frozen, kernel, routine
 
 _COUNT, _HIGH, _LOW, _SLACK = range(4)
 _AHEAD = 16

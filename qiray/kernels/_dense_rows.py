@@ -8,7 +8,8 @@ import numpy as np
 from qiray.kernels import _row_tree as row_tree
 from qiray.kernels._changes import DELETE, Changes, outcome
 from qiray.kernels._growable import Growable
-from qiray.kernels._jit import frozen, kernel, prefetch
+from qiray.kernels._intrinsics import copy, prefetch
+from qiray.kernels._jit import frozen, kernel
 
 _SHORT = 256  # a row up to this wide is scanned instead of keeping a tree
 _AHEAD = 8
@@ -156,9 +157,7 @@ def _read(matrix: np.ndarray, rows: np.ndarray, block: np.ndarray) -> None:
         if i + _AHEAD < len(rows):
             for offset in range(0, min(width, _SHORT) + 7, 8):
                 prefetch(matrix, rows[i + _AHEAD] * width + offset)
-        source, destination = matrix[rows[i]], block[i]
-        for column in range(width):
-            destination[column] = source[column]
+        copy(matrix[rows[i]], block[i])
 
 
 @kernel

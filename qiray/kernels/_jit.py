@@ -8,10 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import njit, types
-from numba.core import cgutils
-from numba.extending import intrinsic
+from numba import njit
 
 Compiled = Callable[..., Any]
 
@@ -33,13 +30,18 @@ def summing_kernel(function: Compiled) -> Compiled:
 
 
 def routine(function: Compiled) -> Compiled:
-    """Compile a function that only kernels call."""
+    """Compile a function that only kernels call, and have it inlined."""
+    return njit(no_cpython_wrapper=True, forceinline=True, fastmath=False, **_OPTIONS)(function)
+
+
+def subroutine(function: Compiled) -> Compiled:
+    """A routine that is long or rarely called, and so is not worth inlining."""
     return njit(no_cpython_wrapper=True, fastmath=False, **_OPTIONS)(function)
 
 
 def summing_routine(function: Compiled) -> Compiled:
     """A routine whose sums may be reordered."""
-    return njit(no_cpython_wrapper=True, fastmath=_REORDER, **_OPTIONS)(function)
+    return njit(no_cpython_wrapper=True, forceinline=True, fastmath=_REORDER, **_OPTIONS)(function)
 
 
 def view(function: Compiled) -> Compiled:
@@ -54,21 +56,3 @@ def frozen(values: Any, dtype: Any) -> np.ndarray:
         array = array.copy()
     array.flags.writeable = False
     return array
-
-
-@intrinsic
-def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        word = ir.IntType(32)
-        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
-        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        builder.call(function, [address, word(0), word(3), word(1)])
-        return context.get_dummy_value()
-
-    return types.void(array, types.intp), generate
-
-
-prefetch: Compiled = _prefetch
-"""`prefetch(array, i)` starts loading flat element i. Any i is safe."""

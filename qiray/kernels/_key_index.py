@@ -2,6 +2,9 @@
 
 Open addressing with linear probing. Removal shifts later cells back, so no tombstones build up. Text keys
 are compared byte by byte after their hashes: two different keys never share a slot.
+
+Ids are often small integers. Those below a few times the number of keys skip the hashing, and index a plain
+array: one cache miss, and no branch to mispredict.
 """
 
 import numpy as np
@@ -9,10 +12,12 @@ import pyarrow as pa
 
 from qiray.kernels._growable import Growable
 from qiray.kernels._hashing import Keys, key_codes, mix, text_buffers
-from qiray.kernels._jit import frozen, kernel, prefetch, routine
+from qiray.kernels._intrinsics import copy, prefetch
+from qiray.kernels._jit import frozen, kernel, routine
 
 _COUNT, _SPAN, _TEXT_END = range(3)
 _AHEAD = 16
+_DIRECT_SPREAD = 2  # small is below this times the size of the hash table
 _MAX_KEYS = 2**31 - 2
 _NO_TEXT = frozen([], np.int64), frozen([], np.uint8)
 
@@ -24,6 +29,7 @@ class KeyIndex:
         self._is_text = text
         self._state = np.zeros(3, np.int64)
         self._table = np.full(16, -1, np.int32)
+        self._direct = np.full(0, -1, np.int32)
         self._codes = Growable(np.int64)
         self._used = Growable(np.bool_)
         self._free = Growable(np.int32)  # a stack of span - count slots
@@ -45,7 +51,7 @@ class KeyIndex:
 
     @property
     def nbytes(self) -> int:
-        parts = self._table, self._codes, self._used, self._free, self._extents, self._text
+        parts = self._table, self._direct, self._codes, self._used, self._free, self._extents, self._text
         return sum(part.nbytes for part in parts)
 
     def find(self, keys: Keys) -> np.ndarray:
@@ -60,7 +66,7 @@ class KeyIndex:
         """Free distinct slots that are in use."""
         if len(slots) == 0:
             return
-        _unlink(self._table, self._codes.array, frozen(slots, np.int64))
+        _unlink(self._table, self._direct, self._codes.array, frozen(slots, np.int64))
         self._used.array[slots] = False
         stacked = self.span - len(self)
         self._free.reserve(stacked + len(slots))[stacked : stacked + len(slots)] = slots[::-1]
@@ -87,7 +93,7 @@ class KeyIndex:
         done = 0
         while True:
             done = _probe(
-                self._state, self._table, self._codes.array, self._used.array, self._free.array,
+                self._state, self._table, self._direct, self._codes.array, self._used.array, self._free.array,
                 self._extents.array, self._text, codes, offsets, text, insert, done, slots,
             )  # fmt: skip
             if done == len(codes):
@@ -99,7 +105,12 @@ class KeyIndex:
             raise MemoryError(f"a shard holds at most {_MAX_KEYS:,} keys on an axis; use more shards")
         if 2 * len(self) >= len(self._table):
             self._table = np.full(2 * len(self._table), -1, np.int32)
-            _relink(self._table, self._codes.array, self.used)
+            codes = self._codes.array[: self.span][self.used].view(np.uint64)
+            small = codes[codes < _DIRECT_SPREAD * len(self._table)]
+            worthwhile = 4 * len(small) >= len(self) and not self._is_text
+            reach = min(2 * int(small.max()) + 2, _DIRECT_SPREAD * len(self._table)) if worthwhile else 0
+            self._direct = np.full(reach, -1, np.int32)
+            _relink(self._table, self._direct, self._codes.array, self.used)
         if self.span == len(self) == len(self._codes.array):
             capacity = len(self._codes.reserve(self.span + 1))
             self._codes.reserve(capacity)
@@ -128,6 +139,11 @@ def _home(code: int, table: np.ndarray) -> int:
 
 
 @routine
+def _is_small(code: int, direct: np.ndarray) -> bool:
+    return np.uint64(code) < np.uint64(len(direct))  # type: ignore[return-value]
+
+
+@routine
 def _same_text(left: np.ndarray, right: np.ndarray) -> bool:
     if len(left) != len(right):
         return False
@@ -141,6 +157,7 @@ def _same_text(left: np.ndarray, right: np.ndarray) -> bool:
 def _probe(
     state: np.ndarray,
     table: np.ndarray,
+    direct: np.ndarray,
     slot_codes: np.ndarray,
     used: np.ndarray,
     free: np.ndarray,
@@ -157,15 +174,21 @@ def _probe(
     is_text = len(offsets) > 0
     for i in range(first, len(codes)):
         code = codes[i]
-        if i > 0 and code == codes[i - 1] and not is_text:
+        is_small = _is_small(code, direct)
+        if is_small:
+            prefetch(direct, codes[min(i + 2 * _AHEAD, len(codes) - 1)])
+            slots[i] = direct[np.uint64(code)]
+            if slots[i] >= 0:
+                continue
+        elif i > 0 and code == codes[i - 1] and not is_text:
             slots[i] = slots[i - 1]
             continue
-        if i + 2 * _AHEAD < len(codes):
+        elif i + 2 * _AHEAD < len(codes):
             prefetch(table, _home(codes[i + 2 * _AHEAD], table))
             prefetch(slot_codes, table[_home(codes[i + _AHEAD], table)])
         key = text[offsets[i] : offsets[i + 1]] if is_text else text
-        cell = _home(code, table)
-        slot = np.int64(table[cell])
+        cells, cell = (direct, code) if is_small else (table, _home(code, table))
+        slot = np.int64(cells[cell])
         while slot >= 0:
             if slot_codes[slot] == code and (
                 not is_text or _same_text(stored_text[extents[slot, 0] : extents[slot, 1]], key)
@@ -179,11 +202,10 @@ def _probe(
             if full or end + len(key) > len(stored_text):
                 return i
             slot = np.int64(free[span - count - 1]) if count < span else span
-            table[cell], slot_codes[slot], used[slot] = slot, code, True
+            cells[cell], slot_codes[slot], used[slot] = slot, code, True
             state[_COUNT], state[_SPAN] = count + 1, max(span, count + 1)
             if is_text:
-                for byte in range(len(key)):
-                    stored_text[end + byte] = key[byte]
+                copy(key, stored_text[end:])
                 extents[slot, 0], extents[slot, 1] = end, end + len(key)
                 state[_TEXT_END] = end + len(key)
         slots[i] = slot
@@ -191,11 +213,13 @@ def _probe(
 
 
 @kernel
-def _relink(table: np.ndarray, codes: np.ndarray, used: np.ndarray) -> None:
+def _relink(table: np.ndarray, direct: np.ndarray, codes: np.ndarray, used: np.ndarray) -> None:
     for slot in range(len(used)):
         if slot + _AHEAD < len(used):
             prefetch(table, _home(codes[slot + _AHEAD], table))
-        if used[slot]:
+        if used[slot] and _is_small(codes[slot], direct):
+            direct[codes[slot]] = slot
+        elif used[slot]:
             cell = _home(codes[slot], table)
             while table[cell] >= 0:
                 cell = (cell + 1) & (len(table) - 1)
@@ -203,9 +227,12 @@ def _relink(table: np.ndarray, codes: np.ndarray, used: np.ndarray) -> None:
 
 
 @kernel
-def _unlink(table: np.ndarray, codes: np.ndarray, slots: np.ndarray) -> None:
+def _unlink(table: np.ndarray, direct: np.ndarray, codes: np.ndarray, slots: np.ndarray) -> None:
     mask = len(table) - 1
     for i in range(len(slots)):
+        if _is_small(codes[slots[i]], direct):
+            direct[codes[slots[i]]] = -1
+            continue
         hole = _home(codes[slots[i]], table)
         while table[hole] != slots[i]:
             hole = (hole + 1) & mask
@@ -222,5 +249,4 @@ def _unlink(table: np.ndarray, codes: np.ndarray, slots: np.ndarray) -> None:
 @kernel
 def _copy_texts(source: np.ndarray, starts: np.ndarray, offsets: np.ndarray, text: np.ndarray) -> None:
     for i in range(len(starts)):
-        for byte in range(offsets[i + 1] - offsets[i]):
-            text[offsets[i] + byte] = source[starts[i] + byte]
+        copy(source[starts[i] : starts[i] + offsets[i + 1] - offsets[i]], text[offsets[i] :])

@@ -6,7 +6,7 @@ node 1 is the root, and block b is node `len(tree) // 2 + b`. A short row has an
 
 import numpy as np
 
-from qiray.kernels._jit import routine, summing_routine
+from qiray.kernels._jit import routine, subroutine, summing_routine
 
 BLOCK = 16
 
@@ -24,13 +24,15 @@ def row_mass(values: np.ndarray, tree: np.ndarray) -> float:
     return tree[1] if len(tree) else sum_of_squares(values)
 
 
-@routine
+@subroutine
 def build(values: np.ndarray, tree: np.ndarray) -> None:
     blocks = len(tree) // 2
     for block in range(blocks):
         tree[blocks + block] = sum_of_squares(values[block * BLOCK : (block + 1) * BLOCK])
     for node in range(blocks - 1, 0, -1):
         tree[node] = tree[2 * node] + tree[2 * node + 1]
+    if blocks:
+        tree[0] = 0
 
 
 @routine

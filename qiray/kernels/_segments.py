@@ -3,15 +3,17 @@
     header | columns (int32) | values | sum tree | hash table of positions (int32)
 
 Entries are in no order. Only a row with room for more than `SHORT` entries has the last two parts; a
-shorter one is scanned. The header is the row's slot, or minus the size of a dead segment.
+shorter one is scanned. The header holds the segment's size and its row's slot, or minus its size if dead.
 """
 
 import numpy as np
 
 from qiray.kernels import _row_tree
-from qiray.kernels._jit import routine, view
+from qiray.kernels._intrinsics import MATCH_WIDTH, copy, first_match
+from qiray.kernels._jit import routine, subroutine, view
 
 SHORT = 64
+SLOT_BITS = 31
 START, LENGTH, CAPACITY, PENDING = range(4)  # the fields of a row's record
 
 Pool = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -27,7 +29,7 @@ def round_capacity(entries: int) -> int:
 @routine
 def size(capacity: int) -> int:
     """The words that a segment takes."""
-    plain = 1 + capacity + capacity // 2
+    plain = (capacity > 0) + capacity + capacity // 2
     return plain if capacity <= SHORT else plain + capacity // 8 + capacity * 3 // 4
 
 
@@ -73,17 +75,17 @@ def cell_of(cells: np.ndarray, stored: np.ndarray, column: int) -> int:
 @routine
 def find(pool: Pool, start: int, capacity: int, length: int, column: int) -> int:
     """The column's position in the row, or -1."""
-    stored = columns(pool, start, length)
     if capacity > SHORT:
         cells = table(pool, start, capacity)
-        return cells[cell_of(cells, stored, column)]
-    for position in range(len(stored)):
-        if stored[position] == column:
-            return position
+        return cells[cell_of(cells, columns(pool, start, length), column)]
+    for first in range(0, length, MATCH_WIDTH):  # may read past the row, so the pool is padded
+        found = first_match(pool[2], 2 * start + 2 + first, column)
+        if found < MATCH_WIDTH:
+            return first + found if first + found < length else -1
     return -1
 
 
-@routine
+@subroutine
 def unlink(cells: np.ndarray, stored: np.ndarray, column: int) -> None:
     """Take a column out of the hash table, shifting back the cells that probed past it."""
     hole = cell = cell_of(cells, stored, column)
@@ -97,23 +99,17 @@ def unlink(cells: np.ndarray, stored: np.ndarray, column: int) -> None:
     cells[hole] = -1
 
 
-@routine
-def copy(source: np.ndarray, destination: np.ndarray) -> None:
-    """Front to back, so the destination may overlap the source from below."""
-    for i in range(len(source)):
-        destination[i] = source[i]
-
-
-@routine
-def move(pool: Pool, row: np.ndarray, start: int, capacity: int) -> None:
-    """Lay a row out again in a new segment, or with less capacity in its own."""
+@subroutine
+def move(pool: Pool, row: np.ndarray, slot: int, start: int, capacity: int) -> None:
+    """Lay a row out again in a new segment, or with less capacity in its own. Its tree is left marked stale."""
     length = row[LENGTH]
     stored, numbers = columns(pool, start, length), values(pool, start, capacity, length)
     copy(columns(pool, row[START], length), stored)
     copy(values(pool, row[START], row[CAPACITY], length), numbers)
     row[START], row[CAPACITY] = start, capacity
+    pool[0][start] = size(capacity) << SLOT_BITS | slot
     if capacity > SHORT:
-        _row_tree.build(numbers, tree(pool, start, capacity))
+        tree(pool, start, capacity)[0] = 1
         cells = table(pool, start, capacity)
         for cell in range(len(cells)):
             cells[cell] = -1

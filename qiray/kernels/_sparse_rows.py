@@ -5,12 +5,14 @@ from scipy.sparse import csr_array
 
 from qiray.kernels import _row_tree as row_tree
 from qiray.kernels import _segments as segment
-from qiray.kernels._changes import DELETE, SET, Changes, outcome
+from qiray.kernels import _sparse_writes as writes
+from qiray.kernels._changes import SET, Changes
 from qiray.kernels._growable import Growable
-from qiray.kernels._jit import frozen, kernel, prefetch, routine
-from qiray.kernels._segments import CAPACITY, LENGTH, PENDING, SHORT, START, Pool
+from qiray.kernels._intrinsics import MATCH_WIDTH, copy, prefetch
+from qiray.kernels._jit import frozen, kernel
+from qiray.kernels._segments import CAPACITY, LENGTH, SHORT, START, Pool
+from qiray.kernels._sparse_writes import DEAD, TOP, WANTED
 
-_TOP, _DEAD, _WANTED = range(3)
 _AHEAD = 8
 _SPARE_WORDS = 1 << 16
 _LOOKUP_COST = 8  # of one entry, in entries scanned
@@ -42,28 +44,17 @@ class SparseRows:
     def write(self, operation: int, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> Changes:
         """Apply entries in order."""
         rows, cols, values = frozen(rows, np.int64), frozen(cols, np.int64), frozen(values, np.float64)
-        before, after, touched = np.empty(len(rows)), np.empty(len(rows)), np.empty(len(rows), np.int64)
-        touched = touched[: _count_pending(self._rows.array, rows, touched)]
-        done = 0
+        count = len(rows)
+        changes = Changes(np.empty(count), np.empty(count), np.empty(count, np.int64), np.empty(count))
+        writes.count_pending(self._rows.array, rows)
+        done = settled = 0
         while True:
-            done = _write(
-                self._pool(),
-                self._rows.array,
-                self._state,
-                operation,
-                rows,
-                cols,
-                values,
-                done,
-                before,
-                after,
+            done, settled = writes.write(
+                *self._memory(), operation, rows, cols, values, done, settled, *changes
             )
-            if done == len(rows):
-                break
-            self._make_room(int(self._state[_WANTED]))
-        masses = np.empty(len(touched))
-        _settle(self._pool(), self._rows.array, self._state, touched, masses)
-        return Changes(before, after, touched, masses)
+            if done == count:
+                return changes._replace(rows=changes.rows[:settled], masses=changes.masses[:settled])
+            self._make_room(int(self._state[WANTED]))
 
     def fill(self, rows: np.ndarray, block: csr_array) -> np.ndarray:
         """Give distinct empty rows their entries. Returns their masses."""
@@ -74,8 +65,7 @@ class SparseRows:
 
     def clear(self, rows: np.ndarray) -> None:
         """Empty distinct rows and free their memory."""
-        self._rows.array[rows, LENGTH] = 0
-        _settle(self._pool(), self._rows.array, self._state, np.array(rows, np.int64), np.empty(len(rows)))
+        writes.clear(*self._memory(), frozen(rows, np.int64))
 
     def get(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """The values of pairs; NaN where there is none, or a slot is -1."""
@@ -114,174 +104,15 @@ class SparseRows:
         words = self._words.array[: self._limit]
         return words, words.view(np.float64), words.view(np.int32)
 
+    def _memory(self) -> tuple[Pool, np.ndarray, np.ndarray]:
+        return self._pool(), self._rows.array, self._state
+
     def _make_room(self, wanted: int) -> None:
-        if 5 * self._state[_DEAD] > self._state[_TOP]:
-            _compact(self._pool(), self._rows.array, self._state)
-        top = int(self._state[_TOP])
+        if 5 * self._state[DEAD] > self._state[TOP]:
+            writes.compact(*self._memory())
+        top = int(self._state[TOP])
         self._limit = max(self._limit, top + wanted + max(top // 32, min(top, _SPARE_WORDS)))
-        self._words.reserve(self._limit)
-
-
-@kernel
-def _count_pending(records: np.ndarray, rows: np.ndarray, touched: np.ndarray) -> int:
-    count = 0
-    for i in range(len(rows)):
-        if i + 2 * _AHEAD < len(rows):
-            prefetch(records, 4 * rows[i + 2 * _AHEAD])
-        if records[rows[i], PENDING] == 0:
-            touched[count] = rows[i]
-            count += 1
-        records[rows[i], PENDING] += 1
-    return count
-
-
-@routine
-def _prefetch_row(pool: Pool, row: np.ndarray, column: int) -> None:
-    start, capacity = row[START], row[CAPACITY]
-    if capacity > SHORT:
-        cells = segment.table(pool, start, capacity)
-        prefetch(cells, segment.home(column, len(cells)))
-    else:
-        for word in range(start, start + segment.size(capacity) + 7, 8):
-            prefetch(pool[0], word)
-
-
-@routine
-def _prefetch_long_entry(pool: Pool, row: np.ndarray, column: int) -> None:
-    start, capacity = row[START], row[CAPACITY]
-    cells = segment.table(pool, start, capacity)
-    position = np.int64(cells[segment.home(column, len(cells))])
-    position = position if position >= 0 else row[LENGTH]
-    block = position // row_tree.BLOCK
-    prefetch(pool[2], 2 * start + 2 + position)
-    for offset in range(0, row_tree.BLOCK + 1, 8):
-        prefetch(pool[1], start + 1 + capacity // 2 + block * row_tree.BLOCK + offset)
-    prefetch(segment.tree(pool, start, capacity), capacity // row_tree.BLOCK + block)
-
-
-@routine
-def _enlarge(pool: Pool, row: np.ndarray, slot: int, state: np.ndarray) -> bool:
-    """Move a full row to the top of the pool, with room for the rest of its batch."""
-    old = row[CAPACITY]
-    spare = old // 4 if old > SHORT else min(old // 2 + 2, SHORT - old)
-    capacity = segment.round_capacity(old + max(row[PENDING], spare))
-    start = state[_TOP]
-    state[_WANTED] = segment.size(capacity)
-    if start + state[_WANTED] > len(pool[0]):
-        return False
-    if old > 0:
-        pool[0][row[START]] = -segment.size(old)
-        state[_DEAD] += segment.size(old)
-    pool[0][start] = slot
-    state[_TOP] += state[_WANTED]
-    segment.move(pool, row, start, capacity)
-    return True
-
-
-@routine
-def _remove(pool: Pool, row: np.ndarray, position: int) -> None:
-    """Fill the gap with the last entry."""
-    start, capacity, last = row[START], row[CAPACITY], row[LENGTH] - 1
-    stored, numbers = segment.columns(pool, start, last + 1), segment.values(pool, start, capacity, last + 1)
-    if capacity > SHORT:
-        cells = segment.table(pool, start, capacity)
-        segment.unlink(cells, stored, np.int64(stored[position]))
-        if position != last:
-            cells[segment.cell_of(cells, stored, np.int64(stored[last]))] = position
-    stored[position], numbers[position] = stored[last], numbers[last]
-    row[LENGTH] = last
-    if capacity > SHORT:
-        row_tree.refresh(numbers[:last], segment.tree(pool, start, capacity), position)
-        row_tree.refresh(numbers[:last], segment.tree(pool, start, capacity), last)
-
-
-@kernel
-def _write(
-    pool: Pool,
-    records: np.ndarray,
-    state: np.ndarray,
-    operation: int,
-    rows: np.ndarray,
-    cols: np.ndarray,
-    values: np.ndarray,
-    first: int,
-    before: np.ndarray,
-    after: np.ndarray,
-) -> int:
-    """Apply the entries from `first` on. Returns where it stopped for lack of room."""
-    for i in range(first, len(rows)):
-        if i + 2 * _AHEAD < len(rows):
-            prefetch(records, 4 * rows[i + 2 * _AHEAD])
-            far, near = i + _AHEAD, i + _AHEAD // 2
-            if rows[far] != rows[far - 1] or records[rows[far], CAPACITY] > SHORT:
-                _prefetch_row(pool, records[rows[far]], cols[far])
-            if records[rows[near], CAPACITY] > SHORT:
-                _prefetch_long_entry(pool, records[rows[near]], cols[near])
-        row, column = records[rows[i]], cols[i]
-        position = segment.find(pool, row[START], row[CAPACITY], row[LENGTH], column)
-        old = pool[1][row[START] + 1 + row[CAPACITY] // 2 + position] if position >= 0 else np.nan
-        new = outcome(operation, old, values[i] if operation != DELETE else 0.0)
-        if new == new:
-            if position < 0:
-                if row[LENGTH] == row[CAPACITY] and not _enlarge(pool, row, rows[i], state):
-                    return i
-                position = row[LENGTH]
-                row[LENGTH] += 1
-                stored = segment.columns(pool, row[START], row[LENGTH])
-                stored[position] = column
-                if row[CAPACITY] > SHORT:
-                    cells = segment.table(pool, row[START], row[CAPACITY])
-                    cells[segment.cell_of(cells, stored, column)] = position
-            numbers = segment.values(pool, row[START], row[CAPACITY], row[LENGTH])
-            numbers[position] = new
-            if row[CAPACITY] > SHORT:
-                row_tree.refresh(numbers, segment.tree(pool, row[START], row[CAPACITY]), position)
-        elif position >= 0:
-            _remove(pool, row, position)
-        before[i], after[i] = old, new
-        row[PENDING] -= 1
-    return len(rows)
-
-
-@kernel
-def _settle(pool: Pool, records: np.ndarray, state: np.ndarray, rows: np.ndarray, masses: np.ndarray) -> None:
-    """Shrink rows that are under half full, and find every row's mass."""
-    for i in range(len(rows)):
-        if i + 2 * _AHEAD < len(rows):
-            prefetch(records, 4 * rows[i + 2 * _AHEAD])
-            ahead = records[rows[i + _AHEAD]]
-            values_start = ahead[START] + 1 + ahead[CAPACITY] // 2
-            if ahead[CAPACITY] > SHORT:
-                prefetch(pool[1], values_start + ahead[CAPACITY] + 1)
-            else:
-                for word in range(values_start, values_start + ahead[LENGTH] + 7, 8):
-                    prefetch(pool[1], word)
-        row = records[rows[i]]
-        start, old, length = row[START], row[CAPACITY], row[LENGTH]
-        capacity = segment.round_capacity(length + length // 4)
-        if 2 * length < old and capacity < old:
-            kept = segment.size(capacity) if length else 0
-            segment.move(pool, row, start, capacity)
-            pool[0][start + kept] = kept - segment.size(old)
-            state[_DEAD] += segment.size(old) - kept
-        numbers = segment.values(pool, start, row[CAPACITY], length)
-        masses[i] = row_tree.row_mass(numbers, segment.tree(pool, start, row[CAPACITY]))
-
-
-@kernel
-def _compact(pool: Pool, records: np.ndarray, state: np.ndarray) -> None:
-    words = pool[0]
-    source = destination = 0
-    while source < state[_TOP]:
-        slot = words[source]
-        size = -slot if slot < 0 else segment.size(records[slot, CAPACITY])
-        if slot >= 0:
-            records[slot, START] = destination
-            if destination < source:
-                segment.copy(words[source : source + size], words[destination:])
-            destination += size
-        source += size
-    state[_TOP], state[_DEAD] = destination, 0
+        self._words.reserve(self._limit + MATCH_WIDTH)
 
 
 @kernel
@@ -317,8 +148,8 @@ def _read(
             for position in range(len(stored)):
                 written[position] = renumber[np.uint32(stored[position])]
         else:
-            segment.copy(stored, written)
-        segment.copy(segment.values(pool, row[START], row[CAPACITY], row[LENGTH]), values[end:])
+            copy(stored, written)
+        copy(segment.values(pool, row[START], row[CAPACITY], row[LENGTH]), values[end:])
         end += len(stored)
 
 

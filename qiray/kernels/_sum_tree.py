@@ -6,7 +6,8 @@ cannot drift.
 
 import numpy as np
 
-from qiray.kernels._jit import frozen, kernel, prefetch
+from qiray.kernels._intrinsics import prefetch
+from qiray.kernels._jit import frozen, kernel
 
 _FAN = 8
 _GROUP = 64  # draws that descend together, so that their cache misses overlap

@@ -14,15 +14,15 @@ def texts(keys):
     return pa.array(keys, pa.large_string())
 
 
-@pytest.mark.parametrize("text", [False, True])
+@pytest.mark.parametrize(("text", "shift"), [(False, 0), (False, 57), (True, 0)])
 @settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.tuples(st.booleans(), st.lists(st.integers(-40, 40), max_size=60)), max_size=12))
-def test_the_index_agrees_with_a_dict(text, steps):
+def test_the_index_agrees_with_a_dict(text, shift, steps):
     def keys(numbers):
         return (
             texts([str(number) * abs(number) for number in numbers])
             if text
-            else np.array(numbers, np.int64) << 57
+            else np.array(numbers, np.int64) << shift
         )
 
     index, slots, everything = KeyIndex(text), {}, list(range(-40, 41))
