@@ -1,0 +1,78 @@
+"""Timing, and the lines of the report."""
+
+import statistics
+import time
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Full size, or a quick run that only shows that everything works."""
+
+    quick: bool
+
+    def __call__(self, size):
+        return size // 100 if self.quick else size
+
+    @property
+    def repeats(self):
+        return 1 if self.quick else 7
+
+
+@dataclass(frozen=True)
+class Line:
+    """`met` is None where there is no target."""
+
+    work: str
+    ours: str
+    peer: str = ""
+    ratio: str = ""
+    target: str = ""
+    met: bool | None = None
+
+
+def timed(work):
+    started = time.perf_counter()
+    result = work()
+    return time.perf_counter() - started, result
+
+
+def median_seconds(work, repeats, before=lambda: None):
+    """After one untimed run. `before` is not timed either."""
+    times = []
+    for _ in range(repeats + 1):
+        before()
+        times.append(timed(work)[0])
+    return statistics.median(times[1:])
+
+
+def settle():
+    """Wait for BLAS threads, which spin for a while after a call and would slow whatever is timed next."""
+    time.sleep(0.15)
+
+
+def duration(seconds):
+    unit, name = next(
+        (unit, name) for unit, name in ((1, "s"), (1e-3, "ms"), (1e-6, "µs"), (0, "ns")) if seconds >= unit
+    )
+    return f"{seconds / (unit or 1e-9):.3g} {name}".replace("1e+03", "1000")
+
+
+def rate(count, seconds):
+    return f"{count / seconds / 1e6:.3g}M/s"
+
+
+def faster(work, ours, peer_name, peer, target=None, show=duration, note=""):
+    goal = f"{target:g}× faster" if target else ""
+    met = peer / ours >= target if target else None
+    return Line(
+        work, show(ours) + note, f"{peer_name}: {show(peer)}", f"{peer / ours:.3g}× faster", goal, met
+    )
+
+
+def within(work, ours, peer_name, peer, target=None, show=duration, note=""):
+    goal = f"at most {target:g}×" if target else ""
+    met = ours / peer <= target if target else None
+    return Line(
+        work, show(ours) + note, f"{peer_name}: {show(peer)}", f"{ours / peer:.2f}× the time", goal, met
+    )
