@@ -25,7 +25,7 @@ _PILOT_ENTRIES = 1 << 16
 _MAX_SAMPLE_ENTRIES = 1 << 25
 _MAX_SAMPLE_SHARE = 0.25  # of the entries; beyond it passes are cheaper
 _SOLVER_SHARE = 0.1  # of eps, for solving on a sample
-_GRAM_COLUMNS_PER_VECTOR = 32  # one Gram pass costs about as much as iterating with this many fewer vectors
+_GRAM_COLUMNS_PER_VECTOR = 32  # up to this many, one pass for AᵀA is cheaper than the passes of Lanczos
 
 
 @dataclass(frozen=True)

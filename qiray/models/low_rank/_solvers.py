@@ -19,6 +19,7 @@ MAX_STEPS = 500
 _SPARE = 6  # vectors beyond the rank: they speed convergence and show the gap
 _DIRECT_SIDE = 160  # up to here the Gram matrix of the short side beats iterating
 _SVD_WORK = 1 << 32
+_ZERO = 16 * ROUNDOFF  # of the largest eigenvalue; rounding makes up to about 5 of them out of nothing
 _LEAST_STEPS = 4  # for a random vector to bring out a direction that the start knows nothing of
 
 
@@ -129,7 +130,7 @@ def _iterate(
             or ritz.steps >= max_steps
         ):
             break
-    kept = ritz.values > 4 * ROUNDOFF * ritz.values[0]
+    kept = ritz.values > _ZERO * ritz.values[0]
     return Spectrum(ritz.vectors()[:, kept], ritz.values[kept], loss)
 
 
@@ -140,7 +141,7 @@ def _drowned(found: Spectrum, rank: int, eps: float, mass: float) -> bool:
 
 def _eigenpairs(symmetric: np.ndarray, rank: int) -> Spectrum:
     values, vectors = np.linalg.eigh(symmetric)
-    kept = np.flatnonzero(values > 4 * ROUNDOFF * values[-1])[::-1][: block_width(rank)]
+    kept = np.flatnonzero(values > _ZERO * values[-1])[::-1][: block_width(rank)]
     return Spectrum(vectors[:, kept], values[kept], rounding_floor(rank, values.sum()))
 
 
