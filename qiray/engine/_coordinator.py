@@ -7,8 +7,6 @@ import numpy as np
 
 from qiray.kernels._sum_tree import SumTree
 
-_BLOCK = 1 << 20
-
 
 class Status(NamedTuple):
     """A shard's mass as of its `version`, the number of writes that it has applied."""
@@ -53,7 +51,8 @@ class Coordinator:
         with self._lock:
             if self._masses.total > 0 and self._versions.min() >= 0:
                 shares = self._masses.leaves[:shards] / self._masses.total
-                for start in range(0, draws, _BLOCK):
-                    owners = self._masses.draw(rng.random(min(_BLOCK, draws - start)))
-                    counts += np.bincount(owners, minlength=shards)
+                if draws < shards:
+                    counts = np.bincount(self._masses.draw(rng.random(draws)), minlength=shards)
+                else:  # the same distribution, at a cost that does not grow with the draws
+                    counts[shares > 0] = rng.multinomial(draws, shares[shares > 0])
             return Allocation(counts, shares, self._versions.copy())

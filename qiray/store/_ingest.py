@@ -282,9 +282,9 @@ class _Job:
         self._progress("writing", self._records, self._total)
 
     def _say_how_far(self, error: BaseException, batch_id: str | None) -> None:
-        text = f"The first {counted(self._records, 'record')} had been written" if self._records else None
-        if text is None:
+        if not self._records:
             return
+        text = f"At least the first {counted(self._records, 'record')} had been written"
         text += "." if batch_id is None else "; send the source again with the same batch_id to go on."
         if isinstance(error, InputError):
             error.args = (f"{str(error).rstrip('.')}. {text}",)

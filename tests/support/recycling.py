@@ -18,11 +18,13 @@ class ActorRecycler:
     def start(self, kind, settings, *arguments):
         import ray
 
+        from qiray.cluster._actors import CoordinatorActor
         from qiray.cluster._internals import connection
 
         if "name" in settings or settings.get("max_restarts"):
             return self._start(kind, settings, *arguments)
-        key = connection(), id(kind)
+        # A killed coordinator restarts with its first arguments, so it can only stand in for its like.
+        key = connection(), id(kind), arguments if kind is CoordinatorActor else None
         while self._idle[key]:
             actor = self._idle[key].pop()
             try:
