@@ -89,7 +89,7 @@ def test_a_stream_is_written_as_it_comes_and_says_how_far_it_got():
         assert store.nnz == 5
         yield pa.table({"row": [1, 1], "col": [1, 1], "value": [1, None]})
 
-    with pytest.raises(qiray.InputError, match=r"position 6.*The first 5 records had been written"):
+    with pytest.raises(qiray.InputError, match=r"position 6.*At least the first 5 records had been written"):
         store.ingest(batches())
     assert store.nnz == 5
 
