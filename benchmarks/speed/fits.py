@@ -140,7 +140,8 @@ def ridge(scale):
 
 def maintained_gram(live, ours, scale):
     """The rival for narrow ridge: AᵀA and AᵀB kept exact under updates of whole rows."""
-    table = np.column_stack([np.ones(len(live.matrix)), live.matrix, live.targets])
+    rows = slice(10_000)  # its time does not depend on how many rows the sums hold
+    table = np.column_stack([np.ones(len(live.matrix[rows])), live.matrix[rows], live.targets[rows]])
     gram, old, new = table.T @ table, table[:728], table[728:0:-1]
 
     def update_and_solve():
