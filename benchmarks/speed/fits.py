@@ -127,9 +127,11 @@ def low_rank(scale):
 def ridge(scale):
     Live(*tall(1000))
     live = Live(*tall(scale(4_000_000)))
+    with live.store:  # closed before the peer copies the table, to need less memory
+        timings = {eps: live.time(partial(qiray.ridge, eps=eps), scale.repeats) for eps in (EPS, 1e-8)}
     exact = Ridge().fit(live.matrix, live.targets).coef_
     for eps, target, solvers in (EPS, 15, ["cholesky", "sparse_cg"]), (1e-8, 1, ["cholesky"]):
-        ours, fits = live.time(partial(qiray.ridge, eps=eps), scale.repeats)
+        ours, fits = timings[eps]
         note = f" (error {max(ridge_error(fit.coef, exact) for fit in fits):.2g})"
         name, peer = ridge_peer(live, exact, eps, solvers, min(3, scale.repeats))
         yield faster(f"`ridge(eps={eps:g})`, tall(4M)", ours, name, peer, target, note=note)
@@ -207,7 +209,8 @@ def ratings_at(rows, scale, points):
 
 def tall_at(rows, scale, points):
     live = Live(*tall(rows))
-    ours = live.time(qiray.ridge, scale.repeats)[0]
+    with live.store:
+        ours = live.time(qiray.ridge, scale.repeats)[0]
     peer = median_seconds(partial(Ridge().fit, live.matrix, live.targets), min(3, scale.repeats), settle)
     for name, seconds in ("qiray", ours), ("Ridge", peer):
         points.setdefault("ridge", {}).setdefault(name, []).append((rows, seconds))

@@ -3,6 +3,7 @@
 import functools
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -66,8 +67,26 @@ def in_parallel(function: Callable[[Item], Total], items: Sequence[Item]) -> lis
     threads = min(len(items), _cores())
     if threads <= 1:
         return [function(item) for item in items]
-    with single_threaded_blas(), ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, items))
+    waiting, results = deque(enumerate(items)), {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            waiting.clear()  # after a failure the others stop too
+
+    # The caller works as well. While it sleeps, the system tends to start the new threads on one core.
+    with single_threaded_blas(), ThreadPoolExecutor(threads - 1) as pool:
+        helpers = [pool.submit(work) for _ in range(threads - 1)]
+        work()
+        for helper in helpers:
+            helper.result()
+    return [results[index] for index in range(len(items))]
 
 
 def _cores() -> int:
@@ -78,7 +97,10 @@ def _cores() -> int:
 
 
 class _BlasLimit:
-    """The limit is global to the process, so the first user sets it and the last lifts it."""
+    """BLAS threads spin for a while after a call, and would take cores from `in_parallel`.
+
+    The limit is global to the process, so the first user sets it and the last lifts it.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qiray._errors import EmptyStoreError, InputError
+from qiray.engine._passes import single_threaded_blas
 from qiray.engine._snapshot import Snapshot
 from qiray.engine._values import Matrix, as_count, as_rng
 from qiray.models._report import Goal, Report, next_sample_size
@@ -25,6 +26,7 @@ _PILOT_ENTRIES = 1 << 16
 _MAX_SAMPLE_ENTRIES = 1 << 25
 _MAX_SAMPLE_SHARE = 0.25  # of the entries; beyond it passes are cheaper
 _SOLVER_SHARE = 0.1  # of eps, for solving on a sample
+_SIZE_EXPONENT = 1.25  # the loss falls as 1/rows for wide spectral gaps, and as 1/√rows for none
 _GRAM_COLUMNS_PER_VECTOR = 32  # up to this many, one pass for AᵀA is cheaper than the passes of Lanczos
 
 
@@ -138,9 +140,10 @@ def _grow_sample(
         if attempt.error <= goal.eps or attempt.sampled[0] < size:
             return attempt
         guess, row_length = attempt.spectrum.vectors, attempt.entries / size
-        size = next_sample_size(size, attempt.shortfall)
+        size = next_sample_size(size, min(attempt.shortfall, 1e12) ** _SIZE_EXPONENT)
 
 
+@single_threaded_blas()
 def _from_sample(
     snapshot: Snapshot,
     rank: int,

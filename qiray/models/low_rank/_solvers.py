@@ -84,6 +84,7 @@ def solve_by_gram(snapshot: Snapshot, rank: int, eps: float, max_passes: float) 
     return found
 
 
+@single_threaded_blas()
 def solve_by_passes(
     snapshot: Snapshot,
     rank: int,

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qiray._errors import EmptyStoreError, InputError
+from qiray.engine._passes import single_threaded_blas
 from qiray.engine._snapshot import Snapshot
 from qiray.engine._values import as_rng, as_values
 from qiray.models._report import Goal, next_sample_size
@@ -28,6 +30,7 @@ _MAX_SAMPLE_SHARE = 1 / 8  # of the rows: a sampled row costs several times what
 _MAX_SAMPLE_ENTRIES = 1 << 26
 _SELECTION_ROWS, _SELECTION_ENTRIES = 50_000, 1 << 23
 _SAMPLE_EPS = 1e-6  # for solving on a sample
+_THREADED_COLUMNS = 512  # from here on, d × d algebra gains from the threads of BLAS
 
 
 def ridge(
@@ -158,7 +161,8 @@ class _Search:
         """None if the sample is too wide to vouch for."""
         problem, totals = self.problem, design_totals(self.snapshot)
         if problem.width < min(len(sample), DIRECT_COLUMNS + 1) and not self._fewer_columns:
-            return fit_narrow_sample(problem, totals, sample, alpha, self.goal.eps)
+            with single_threaded_blas() if problem.width < _THREADED_COLUMNS else nullcontext():
+                return fit_narrow_sample(problem, totals, sample, alpha, self.goal.eps)
         mixes = random_mixes(len(sample), self.rng) if mixes is None else mixes
         return fit_low_rank_sample(problem, totals, sample, mixes, alpha, self.goal.eps)
 
