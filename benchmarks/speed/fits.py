@@ -66,12 +66,10 @@ def fastest(candidates, good_enough, repeats):
     passed = []
     for ladder in candidates:
         for name, work in ladder:
-            seconds, result = timed(work)
-            if good_enough(result):
-                passed.append((seconds, name, work))
+            if good_enough(work()):
+                passed.append((name, median_seconds(work, repeats, settle)))
                 break
-    _, name, work = min(passed, key=lambda entry: entry[0])
-    return name, median_seconds(work, repeats, settle)
+    return min(passed, key=lambda entry: entry[1])
 
 
 def svd_peer(matrix, best, repeats):

@@ -3,6 +3,7 @@
 import os
 import socket
 import threading
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -73,7 +74,9 @@ class Shard:
         self._index = index
         self._schema = schema
         self._lock = threading.Lock()
-        self._table = Table(None if schema.columns is None else len(schema.columns), self._preserve)
+        # Weakly: in a cycle, a closed store's memory would wait for the garbage collector.
+        shard, width = weakref.proxy(self), None if schema.columns is None else len(schema.columns)
+        self._table = Table(width, lambda slots: shard._preserve(slots))
         self._ledger = Ledger()
         self._claims = Claims()
         self._version = 0

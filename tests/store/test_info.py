@@ -1,3 +1,9 @@
+import gc
+import weakref
+
+import numpy as np
+import pytest
+
 import qiray
 
 
@@ -21,3 +27,16 @@ def test_a_path_stays_text_in_a_terminal_and_a_notebook(tmp_path):
     assert "\x1b" not in str(info)
     assert "<b>" not in info._repr_html_()
     assert info._repr_html_().count("<tr>") == 4
+
+
+@pytest.mark.parametrize("durable", [False, True])
+def test_closing_frees_the_memory_without_the_garbage_collector(durable, tmp_path):
+    gc.disable()
+    try:
+        store = qiray.Store.from_matrix(np.eye(50), np.arange(50), path=tmp_path / "s" if durable else None)
+        qiray.low_rank(store, 2), qiray.ridge(store), store.checkpoint()
+        table = weakref.ref(store._client.backend._shards[0]._table)
+        store.close()
+        assert table() is None
+    finally:
+        gc.enable()
