@@ -47,10 +47,10 @@ class SparseRows:
         count = len(rows)
         changes = Changes(np.empty(count), np.empty(count), np.empty(count, np.int64), np.empty(count))
         writes.count_pending(self._rows.array, rows)
-        done = settled = 0
+        done, settled, seen = 0, 0, np.zeros(1 << min(count.bit_length(), 16), np.int32)
         while True:
             done, settled = writes.write(
-                *self._memory(), operation, rows, cols, values, done, settled, *changes
+                *self._memory(), operation, rows, cols, values, done, settled, *changes, seen
             )
             if done == count:
                 return changes._replace(rows=changes.rows[:settled], masses=changes.masses[:settled])

@@ -6,7 +6,7 @@ from qiray.kernels import _row_tree as row_tree
 from qiray.kernels import _segments as segment
 from qiray.kernels._changes import DELETE, outcome
 from qiray.kernels._intrinsics import copy, prefetch
-from qiray.kernels._jit import kernel, routine
+from qiray.kernels._jit import kernel, routine, subroutine
 from qiray.kernels._segments import CAPACITY, LENGTH, PENDING, SHORT, SLOT_BITS, START, Pool
 
 TOP, DEAD, WANTED = range(3)  # the fields of a pool's state, in words
@@ -38,15 +38,28 @@ def write(
     after: np.ndarray,
     touched: np.ndarray,
     masses: np.ndarray,
+    seen: np.ndarray,
 ) -> tuple[int, int]:
-    """Apply counted entries from `first` on. Returns where it stopped for room, and the rows finished."""
-    for i in range(first, len(rows)):
+    """Apply counted entries from `first` on. Returns where it stopped for room, and the rows finished.
+
+    `seen` is zeroed scratch space whose length is a power of two.
+    """
+    i = first
+    while i < len(rows):
         if i + 3 * _AHEAD < len(rows):
             far, near = i + 2 * _AHEAD, i + _AHEAD
             prefetch(records, 4 * rows[i + 3 * _AHEAD])
             _prefetch_row(pool, records[rows[far]], cols[far], rows[far] == rows[far - 1])
             _prefetch_long_entry(pool, records[rows[near]], cols[near])
         row, column = records[rows[i]], cols[i]
+        stop = i + row[PENDING]
+        if row[CAPACITY] == 0 and operation != DELETE and _is_whole_row(rows, cols, values, i, stop, seen):
+            if not _enlarge(pool, row, rows[i], state):
+                return i, settled
+            _fill(pool, row, cols[i:stop], values[i:stop], before[i:stop], after[i:stop])
+            touched[settled], masses[settled] = rows[i], _settle(pool, row, rows[i], state)
+            i, settled = stop, settled + 1
+            continue
         position = segment.find(pool, row[START], row[CAPACITY], row[LENGTH], column)
         old = pool[1][row[START] + 1 + (row[CAPACITY] >> 1) + position] if position >= 0 else np.nan
         new = outcome(operation, old, values[i] if operation != DELETE else 0.0)
@@ -65,6 +78,7 @@ def write(
         if row[PENDING] == 0:
             touched[settled], masses[settled] = rows[i], _settle(pool, row, rows[i], state)
             settled += 1
+        i += 1
     return len(rows), settled
 
 
@@ -120,6 +134,32 @@ def _prefetch_long_entry(pool: Pool, row: np.ndarray, column: int) -> None:
         for level in range(3):
             prefetch(tree, ((len(tree) >> 1) + block) >> level)
         prefetch(tree, 0)
+
+
+@routine
+def _is_whole_row(
+    rows: np.ndarray, cols: np.ndarray, values: np.ndarray, first: int, stop: int, seen: np.ndarray
+) -> bool:
+    """Whether these are nonzero entries of one row, in columns that are sure to differ."""
+    for i in range(first, stop):
+        cell = cols[i] & (len(seen) - 1)
+        if rows[i] != rows[first] or values[i] == 0 or seen[cell] == first + 1:
+            return False
+        seen[cell] = first + 1
+    return True
+
+
+@subroutine
+def _fill(
+    pool: Pool, row: np.ndarray, cols: np.ndarray, values: np.ndarray, before: np.ndarray, after: np.ndarray
+) -> None:
+    """Give a new row all of its entries at once, without searching it for each."""
+    for i in range(len(cols)):
+        _append(pool, row, cols[i])
+        before[i] = np.nan
+    copy(values, segment.values(pool, row[START], row[CAPACITY], row[LENGTH]))
+    copy(values, after)
+    row[PENDING] = 0
 
 
 @routine

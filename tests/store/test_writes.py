@@ -132,3 +132,21 @@ def test_a_closed_store_says_so(make_store):
     store.close()
     with pytest.raises(qiray.UnavailableError, match="closed"):
         store.get(1, 1)
+
+
+@pytest.mark.parametrize("op", ["set", "add"])
+def test_new_rows_that_arrive_in_one_run_may_repeat_columns_and_hold_zeros(op):
+    rng = np.random.default_rng(0)
+    lengths = rng.integers(1, 200, 300)
+    rows = np.arange(300).repeat(lengths)
+    cols = np.concatenate([rng.choice(900, size, replace=row % 3 == 0) for row, size in enumerate(lengths)])
+    values = np.where((rows % 5 == 0) & (rng.random(len(rows)) < 0.1), 0, rng.integers(1, 9, len(rows)))
+    store, expected = qiray.Store(), {}
+    for _ in range(2):  # the second time each entry has to be found again
+        getattr(store, op)(rows, cols, values)
+        for pair, value in zip(zip(rows, cols, strict=True), values, strict=True):
+            expected[pair] = value + (expected.get(pair, 0) if op == "add" else 0)
+        stored = np.array(list(expected.values()))
+        np.testing.assert_array_equal(store.get(*zip(*expected, strict=True)), stored)
+        assert store.nnz == (len(stored) if op == "set" else np.count_nonzero(stored))
+        assert store.mass == np.sum(stored**2)

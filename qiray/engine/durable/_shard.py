@@ -28,7 +28,7 @@ from qiray.engine.durable._manifest import publish, read_manifest
 from qiray.engine.durable._pace import Pace
 from qiray.engine.durable._records import encode
 
-MIN_LOG_WORK = 1 << 24
+MIN_LOG_WORK = 1 << 26
 """A checkpoint is taken when the logs come to this many bytes, or to twice the last checkpoint if more."""
 MAX_LOG_FILES = 32
 _CLOSING_SHARE = 8  # closing takes a checkpoint when the logs have come this part of the way to one
