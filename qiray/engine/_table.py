@@ -19,6 +19,7 @@ from qiray.kernels._sparse_rows import SparseRows
 from qiray.kernels._sum_tree import SumTree
 
 _STEP = 1 << 16  # entries handled at a time, so that temporaries stay in cache
+_WRITE_STEP = 1 << 18  # larger for scattered entries: more of them share a row, which then moves less often
 
 
 class Table:
@@ -152,8 +153,8 @@ class Table:
 
     def _write_entries(self, batch: Entries) -> int:
         overwritten = 0
-        for start in range(0, len(batch.rows), _STEP):
-            run = slice(start, start + _STEP)
+        for start in range(0, len(batch.rows), _WRITE_STEP):
+            run = slice(start, start + _WRITE_STEP)
             if batch.values is None:
                 rows, cols = self.rows.find(batch.rows[run]), self.columns.find(batch.cols[run])
                 known = (rows >= 0) & (cols >= 0)

@@ -101,7 +101,7 @@ def unlink(cells: np.ndarray, stored: np.ndarray, column: int) -> None:
 
 @subroutine
 def move(pool: Pool, row: np.ndarray, slot: int, start: int, capacity: int) -> None:
-    """Lay a row out again in a new segment, or with less capacity in its own. Its tree is left marked stale."""
+    """Lay a row out again in a new segment, or with less capacity in its own. Its tree is left stale."""
     length = row[LENGTH]
     stored, numbers = columns(pool, start, length), values(pool, start, capacity, length)
     copy(columns(pool, row[START], length), stored)

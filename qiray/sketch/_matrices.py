@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from qiray.engine._passes import in_parallel
 from qiray.engine._values import Matrix
 from qiray.kernels._panels import add_product, empty_panels, from_panels, to_panels
+from qiray.kernels._threads import in_parallel
 
 ROUNDOFF = float(np.finfo(np.float64).eps) / 2
 

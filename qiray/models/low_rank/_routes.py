@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qiray._errors import EmptyStoreError, InputError
-from qiray.engine._passes import single_threaded_blas
 from qiray.engine._snapshot import Snapshot
 from qiray.engine._values import Matrix, as_count, as_rng
+from qiray.kernels._threads import single_threaded_blas
 from qiray.models._report import Goal, Report, next_sample_size
 from qiray.models.low_rank import _solvers as solvers
 from qiray.models.low_rank._loss import allowed_loss, error_of, rounding_floor, sampling_loss, solver_loss

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qiray.engine._passes import single_threaded_blas
 from qiray.engine._snapshot import Snapshot
 from qiray.engine._values import Matrix
 from qiray.kernels._panels import WIDTH, from_panels, to_panels
+from qiray.kernels._threads import single_threaded_blas
 from qiray.models.low_rank._loss import allowed_loss, rounding_floor, solver_loss
 from qiray.sketch._jobs import Gram, GramTimes, Triangle
 from qiray.sketch._lanczos import lanczos
