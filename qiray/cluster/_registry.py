@@ -164,7 +164,8 @@ def _read(key: str) -> Record | None:
     # Later releases may add fields, and their stores must still be listed and shut down.
     stored = json.loads(text)
     known = {field.name: stored[field.name] for field in dataclasses.fields(Record)}
-    return Record(**known | {"entry": Entry(**stored["entry"])})
+    known["entry"] = Entry(**stored["entry"])
+    return Record(**known)
 
 
 def _key(namespace: str, name: str) -> str:

@@ -170,7 +170,8 @@ class SparseNpz(Reading):
                     np.searchsorted(bounds, np.arange(at, at + count), "right") - 1,
                     indices.read(count),
                 )
-                yield *((major, minor) if self._kind == "csr" else (minor, major)), data.read(count)
+                rows, cols = (major, minor) if self._kind == "csr" else (minor, major)
+                yield rows, cols, data.read(count)
         elif self._kind == "coo" and "row.npy" in self._archive.namelist():
             rows, cols = self._member("row", "iu"), self._member("col", "iu")
             for _, count in steps:
@@ -178,7 +179,8 @@ class SparseNpz(Reading):
         elif self._kind in ("coo", "bsr", "dia"):
             whole = self._load_whole()
             for at in range(0, whole.nnz, CHUNK_CELLS):
-                yield tuple(part[at : at + CHUNK_CELLS] for part in (whole.row, whole.col, whole.data))
+                run = slice(at, at + CHUNK_CELLS)
+                yield whole.row[run], whole.col[run], whole.data[run]
         else:
             raise self._damaged(f"{show(self._kind)} is not a sparse format")
 

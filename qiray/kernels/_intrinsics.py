@@ -17,7 +17,8 @@ _WORD = ir.IntType(32)
 _intrinsic: Callable[[Compiled], Compiled] = intrinsic
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, pointee: Any) -> Any:
+def _address(context: Any, builder: Any, array_type: Any, place: Any, pointee: Any) -> Any:
+    array, index = place
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), pointee.as_pointer())
 
@@ -32,7 +33,7 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Start loading a flat element. Any index is safe."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature.args[0], *arguments, ir.IntType(8))
+        address = _address(context, builder, signature.args[0], arguments, ir.IntType(8))
         shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
         function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
         builder.call(function, [address, _WORD(0), _WORD(3), _WORD(1)])
@@ -47,7 +48,7 @@ def first_match(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.VectorType(_WORD, MATCH_WIDTH)
-        items = builder.load(_address(context, builder, signature.args[0], *arguments[:2], vector), align=4)
+        items = builder.load(_address(context, builder, signature.args[0], arguments[:2], vector), align=4)
         equal = builder.icmp_signed("==", items, _repeated(builder, arguments[2], MATCH_WIDTH))
         zeros = builder.cttz(builder.bitcast(equal, ir.IntType(MATCH_WIDTH)), cgutils.false_bit)
         return builder.zext(zeros, ir.IntType(64))
@@ -64,7 +65,7 @@ def add_scaled(
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.VectorType(ir.DoubleType(), PANEL_WIDTH)
         target, origin = (
-            _address(context, builder, signature.args[i], *arguments[i : i + 2], vector) for i in (0, 3)
+            _address(context, builder, signature.args[i], arguments[i : i + 2], vector) for i in (0, 3)
         )
         step = builder.fmul(_repeated(builder, arguments[2], PANEL_WIDTH), builder.load(origin, align=8))
         builder.store(builder.fadd(builder.load(target, align=8), step), target, align=8)
