@@ -170,8 +170,8 @@ class SparseNpz(Reading):
                     np.searchsorted(bounds, np.arange(at, at + count), "right") - 1,
                     indices.read(count),
                 )
-                rows, cols = (major, minor) if self._kind == "csr" else (minor, major)
-                yield rows, cols, data.read(count)
+                values = data.read(count)
+                yield (major, minor, values) if self._kind == "csr" else (minor, major, values)
         elif self._kind == "coo" and "row.npy" in self._archive.namelist():
             rows, cols = self._member("row", "iu"), self._member("col", "iu")
             for _, count in steps:
