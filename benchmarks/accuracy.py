@@ -38,13 +38,24 @@ def ridge_trial(problem):
     return run
 
 
+def error_by_triangle(triangle, model):
+    """From R of A = QR, without subtracting energies: a tiny residual would lose its digits."""
+    values, scores = np.linalg.svd(triangle, compute_uv=False), triangle @ model.components.T
+    excess = np.linalg.norm(triangle - scores @ model.components) / np.linalg.norm(values[RANK:]) - 1
+    return max(excess, 1 - np.sum(scores**2) / np.sum(values[:RANK] ** 2))
+
+
 def low_rank_trial(problem):
     matrix = problem[0] if isinstance(problem, tuple) else problem
-    store, best = qiray.Store.from_matrix(matrix), hard.best_energy(matrix, RANK)
+    store = qiray.Store.from_matrix(matrix)
+    if isinstance(matrix, np.ndarray):
+        error_of = partial(error_by_triangle, np.linalg.qr(matrix, mode="r"))
+    else:
+        error_of = partial(hard.low_rank_error, matrix, best=hard.best_energy(matrix, RANK))
 
     def run(eps, seed):
         model = qiray.low_rank(store, RANK, eps=eps, rng=seed)
-        return hard.low_rank_error(matrix, model, best), model.report
+        return error_of(model), model.report
 
     return run
 

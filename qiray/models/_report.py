@@ -89,5 +89,5 @@ def upper_quantile(mean: float, degrees: float) -> float:
 
 
 def next_sample_size(size: int, shortfall: float) -> int:
-    """The size that should do, given how many times too large the variance was; a step if it is unknown."""
+    """The size that should do, given how many times too small the last one was; a step if it is unknown."""
     return math.ceil(size * (min(max(1.5, 1.15 * shortfall), 1e12) if shortfall < math.inf else 4))

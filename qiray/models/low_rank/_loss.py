@@ -46,15 +46,15 @@ def solver_loss(values: np.ndarray, residuals: np.ndarray, rank: int) -> float:
 
 def sampling_loss(
     values: np.ndarray, scores: np.ndarray, masses: np.ndarray, inclusion: np.ndarray, rank: int
-) -> tuple[float, float]:
-    """A bound on the loss from fitting a sample, and its mean.
+) -> tuple[float, float, float]:
+    """The loss from fitting a sample: its mean, a bound on it, and a bound on what unseen rows may add.
 
     `scores` are the weighted rows on the sample's leading eigenvectors, more than `rank` of them where there
     are more, and `masses` the weighted rows' squared lengths.
     """
     chance, squares = 1 - inclusion, scores**2
     if not chance.any():
-        return 0.0, 0.0
+        return 0.0, 0.0, 0.0
     beyond = np.maximum(masses - squares.sum(axis=1), 0)
     couplings = (squares[:, :rank].T * chance) @ np.column_stack([squares[:, rank:], beyond])
     edge = values[-1] if len(values) > rank else 0
@@ -64,7 +64,7 @@ def sampling_loss(
     degrees = np.append(np.ones(terms.shape[1] - 1), max(1, beyond.sum() / max(values[-1], 1e-300)))
     mean = float(terms.sum())
     bound = upper_quantile(mean, mean**2 / max(np.sum(terms**2 / degrees), 1e-300))
-    return bound + _unseen_loss(values, masses[np.argmin(inclusion)], rank), mean
+    return mean, bound, _unseen_loss(values, masses[np.argmin(inclusion)], rank)
 
 
 def _shifts(couplings: np.ndarray, gaps: np.ndarray) -> np.ndarray:

@@ -26,7 +26,6 @@ _PILOT_ENTRIES = 1 << 16
 _MAX_SAMPLE_ENTRIES = 1 << 25
 _MAX_SAMPLE_SHARE = 0.25  # of the entries; beyond it passes are cheaper
 _SOLVER_SHARE = 0.1  # of eps, for solving on a sample
-_SIZE_EXPONENT = 1.25  # the loss falls as 1/rows for wide spectral gaps, and as 1/√rows for none
 _GRAM_COLUMNS_PER_VECTOR = 32  # up to this many, one pass for AᵀA is cheaper than the passes of Lanczos
 
 
@@ -36,7 +35,7 @@ class _Attempt:
     error: float
     route: str
     sampled: tuple[int, int] = (0, 0)
-    shortfall: float = np.inf  # the loss over what is allowed
+    shortfall: float = np.inf  # how many times too small the sample was
     entries: int = 0
 
 
@@ -140,7 +139,7 @@ def _grow_sample(
         if attempt.error <= goal.eps or attempt.sampled[0] < size:
             return attempt
         guess, row_length = attempt.spectrum.vectors, attempt.entries / size
-        size = next_sample_size(size, min(attempt.shortfall, 1e12) ** _SIZE_EXPONENT)
+        size = next_sample_size(size, attempt.shortfall)
 
 
 @single_threaded_blas()
@@ -167,14 +166,16 @@ def _from_sample(
         narrow = sample_columns(matrix, n_cols, rng)
         found, columns = _through_columns(matrix, narrow, rank, eps, rng), narrow.shape[1]
     masses = row_masses(matrix)
-    bound, mean = sampling_loss(found.values, multiply(matrix, found.vectors), masses, sample.inclusion, rank)
+    scores = multiply(matrix, found.vectors)
+    mean, seen, unseen = sampling_loss(found.values, scores, masses, sample.inclusion, rank)
+    bound = seen + unseen
     # A subspace looks better on the sample that chose it: by what it lost, and as much again by chance.
     energy = max(found.energy(rank) - 2 * mean, 0) / masses.sum()
     energy = min(energy, 1 - bound) if bound < 1 else 0
     error = error_of(bound + found.loss, energy, 1, rounding_floor(rank, 1))
-    shortfall = bound / max(
-        (1 - _SOLVER_SHARE) * allowed_loss(eps, found.energy(rank) / masses.sum(), 1), 1e-300
-    )
+    allowed = max((1 - _SOLVER_SHARE) * allowed_loss(eps, found.energy(rank) / masses.sum(), 1), 1e-100)
+    # The first loss falls as 1/rows for wide spectral gaps, and as 1/√rows for none; the second as 1/rows².
+    shortfall = (seen / allowed) ** 1.25 + (unseen / allowed) ** 0.5
     vectors = np.zeros((snapshot.shape[1], found.vectors.shape[1]))
     vectors[touched] = found.vectors
     return _Attempt(
