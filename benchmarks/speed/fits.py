@@ -196,12 +196,13 @@ def scaling(scale):
 def ratings_at(rows, scale, points):
     live = Live(ratings(rows))
     ours = live.time(fit_low_rank, scale.repeats)[0]
-    exact, (_, values, _) = timed(lambda: svds(live.matrix, RANK, return_singular_vectors="vh", rng=0))
+    exact = partial(svds, live.matrix, RANK, return_singular_vectors="vh", rng=0)
+    best = np.sum(exact()[1] ** 2)
     for steps in range(20):
-        randomized, found = timed(partial(randomized_svd, live.matrix, RANK, n_iter=steps, random_state=0))
-        if captured(live.matrix, found[2], np.sum(values**2)) >= 1 - EPS:
+        randomized = partial(randomized_svd, live.matrix, RANK, n_iter=steps, random_state=0)
+        if captured(live.matrix, randomized()[2], best) >= 1 - EPS:
             break
-    for name, seconds in ("qiray", ours), ("svds", exact), ("randomized_svd", randomized):
+    for name, seconds in ("qiray", ours), ("svds", timed(exact)[0]), ("randomized_svd", timed(randomized)[0]):
         points.setdefault("low_rank", {}).setdefault(name, []).append((rows, seconds))
 
 
