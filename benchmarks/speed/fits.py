@@ -78,7 +78,7 @@ def svd_peer(matrix, best, repeats):
 
     candidates = [
         [("svds", lambda: svds(matrix, RANK, return_singular_vectors="vh", rng=0)[2])],
-        [(f"randomized_svd, {steps} iterations", partial(randomized, steps)) for steps in range(8)],
+        [(f"randomized_svd, n_iter={steps}", partial(randomized, steps)) for steps in range(8)],
     ]
     return fastest(candidates, lambda found: captured(matrix, found, best) >= 1 - EPS, repeats)
 
@@ -95,12 +95,12 @@ def ridge_peer(live, exact, eps, solvers, repeats):
 
 
 def payback(work, live, ours, peer):
-    refits = math.ceil(live.load_seconds / (peer - ours)) if peer > ours else "no number of"
+    refits = math.ceil(live.load_seconds / (peer - ours))
     return Line(
         work,
         duration(live.load_seconds + ours),
         f"one fit: {duration(peer)}",
-        f"paid for after {refits} fits",
+        f"pays for itself by fit {refits}" if peer > ours else "never pays for itself",
     )
 
 
