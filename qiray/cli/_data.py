@@ -1,6 +1,5 @@
 """The commands ingest, info, sample and export."""
 
-import functools
 import os
 import shlex
 from contextlib import ExitStack
@@ -10,6 +9,7 @@ import click
 
 import qiray
 from qiray.cli import _sources as sources
+from qiray.cli._file_ids import FileIds
 from qiray.cli._options import (
     OutputFile,
     cluster_options,
@@ -62,20 +62,23 @@ def ingest(
     types = {name: reading.get(name) for name in sources.KEY_TYPES}
     # With an id of its own, an interrupted ingest can always be finished.
     batch_id = f"ingest-{os.urandom(8).hex()}" if batch_id is None else batch_id
+    ids = FileIds(batch_id, files)
     results: list[qiray.IngestResult] = []
     with announcing_compilation(), ExitStack() as stack:
         store = None
         if not _is_vacant(destination):
             store = stack.enter_context(sources.open_store(destination, cluster, **options, **types))
+            ids.check(store)
         try:
             for index, file in enumerate(files):
-                how = reading | {"batch_id": batch_id if index == 0 else f"{batch_id}/{index}"}
+                how = reading | {"batch_id": ids.of(index)}
                 if store is None:
                     store, result = sources.loaded(
-                        file, how, functools.partial(qiray.Store, destination, **options)
+                        file, how, lambda **own: ids.remember(qiray.Store(destination, **options, **own), 0)
                     )
                     stack.enter_context(store)
                 else:
+                    ids.remember(store, index)
                     with working(file) as progress:
                         result = store.ingest(file, progress=progress, **sources.without_key_types(how))
                 results.append(result)

@@ -76,6 +76,8 @@ def test_a_refused_file_creates_and_changes_nothing(run, ratings):
 
 def test_an_interrupted_ingest_is_finished_by_the_command_that_it_suggests(run, ratings, monkeypatch):
     def interrupted(self, batches, stream=Client.stream):
+        if isinstance(batches, list):  # a single write
+            return stream(self, batches)
         stream(self, [next(batches)])
         raise KeyboardInterrupt
 
@@ -119,3 +121,17 @@ def test_a_named_store_from_start_to_stop(run, ratings, ray_cluster):
     assert run(f"list --json {where}").json == {"stores": []}
     assert "Create it with `qiray start NAME`" in run(f"info @films {where}").err
     np.testing.assert_array_equal(contents("kept"), ratings)
+
+
+def test_a_retry_with_other_files_in_their_places_is_refused(run):
+    for name, item in ("a", 0), ("b", 1):
+        Path(f"{name}.csv").write_text(f"user,item,count\n0,{item},1\n")
+    command = "ingest --op add --batch-id day"
+    assert run(command, "b.csv", "kept").status == 0
+    shifted = run(command, "a.csv", "b.csv", "kept")
+    assert (shifted.status, "another file in place of 'a.csv'" in shifted.err) == (1, True)
+    Path("b.csv").rename("moved.csv")
+    Path("bad.csv").write_text("user,item,count\n0,0,many\n")
+    assert run(command, "moved.csv", "bad.csv", "kept").status == 1
+    assert run(command, "moved.csv", "a.csv", "kept").status == 0
+    assert contents("kept").tolist() == [[1, 1]]

@@ -1,0 +1,65 @@
+"""The batch ids of the files of one `qiray ingest`.
+
+A file's id comes from its place in the list. So that a retry with another list cannot skip one file and write
+another twice, the store also remembers which file had each place, as a batch id of its own.
+"""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    from qiray import Store
+
+_HEAD_BYTES = 1 << 20
+
+
+class FileIds:
+    def __init__(self, batch_id: str, files: Sequence[str]) -> None:
+        self._batch_id, self._files = batch_id, files
+
+    def of(self, index: int) -> str:
+        return self._batch_id if index == 0 else f"{self._batch_id}/{index}"
+
+    def check(self, store: "Store") -> None:
+        """Refuse a file whose place was taken, and written from, by one of another path and content."""
+        known = store._client.batch_ids(self._batch_id)
+        used: set[str] = set()
+        earlier: dict[str, set[str]] = {}
+        for own, _, rest in (name.partition("\0") for name in known):
+            if rest.startswith("file\0"):
+                earlier.setdefault(own, set()).update(rest.split("\0")[1:])
+            else:
+                used.add(own)
+        for index, file in enumerate(self._files):
+            own = self.of(index)
+            if own in used and own in earlier and earlier[own].isdisjoint(_traits(file)):
+                raise click.ClickException(
+                    f"The batch id {self._batch_id!r} was used with another file in place of {file!r}, so "
+                    "nothing was written. Repeat the same files in the same order, and give others a new id."
+                )
+
+    def remember(self, store: "Store", index: int) -> "Store":
+        """Call before the file is written."""
+        import numpy as np
+
+        from qiray.engine._batches import DeleteRows
+        from qiray.engine._writes import check_batch_id
+
+        check_batch_id(self.of(index))
+        note = "\0".join([self.of(index), "file", *_traits(self._files[index])])
+        store._client.write(DeleteRows(np.zeros(0, np.int64)), note)
+        return store
+
+
+def _traits(file: str) -> list[str]:
+    """Digests of a file's path and of its start. It may move or be written again, and still be the same."""
+    path = os.path.expanduser(file)
+    traits = [os.fsencode(file if file == "-" else os.path.abspath(path))]
+    if file != "-" and os.path.isfile(path) and os.access(path, os.R_OK):
+        with open(path, "rb") as opened:
+            traits.append(opened.read(_HEAD_BYTES))
+    return [hashlib.sha256(trait).hexdigest()[:16] for trait in traits]
