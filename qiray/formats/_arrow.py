@@ -145,6 +145,8 @@ def _from_frame(frame: Any, library: str) -> pa.Table:
 
 
 def _not_arrow(source: object) -> InputError:
+    if isinstance(source, str | os.PathLike):
+        return InputError("Cannot ingest a list of paths. Call ingest for each, or pass a Parquet folder.")
     return InputError(
         f"Cannot ingest a {type(source).__name__}. Pass a path, an Arrow table, batch, reader or dataset, a "
         "data frame, or an iterator of those. For arrays, use Store.from_matrix, set or set_rows."

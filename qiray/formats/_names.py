@@ -27,6 +27,7 @@ _ROLES = {
         "weight amount frequency freq clicks views strength confidence data v",
     ),
 }
+_NUMBER = re.compile(r"[-+]?[0-9.,]+")
 _KEY_ENDINGS = ("", "id", "ids", "key", "idx", "no", "nr", "num", "number", "code", "name", "title")
 
 
@@ -39,8 +40,19 @@ def is_reserved(name: str) -> bool:
 
 
 def plain(name: str) -> str:
-    """A name without case, spaces or punctuation, so that `User ID` is `user_id`."""
-    return re.sub(r"[\W_]+", "", name.casefold())
+    """A name without case, spaces or punctuation, so that `User ID` is `user_id`. But -1 is not 1."""
+    return name if _NUMBER.fullmatch(name) else re.sub(r"[\W_]+", "", name.casefold())
+
+
+def is_row_id(name: str) -> bool:
+    """Whether a name is plainly that of a row's id, such as `userId`."""
+    return plain(name) == "id" or (plain(name).endswith("id") and plain(name) in _RANKS["row"])
+
+
+def names_pivot(names: Sequence[str]) -> bool:
+    """Whether the names are those of a pivot table: a row's, and then column ids."""
+    named_row = len(names) > 2 and (is_row_id(names[0]) or bool(usual_fields("row", names[:1])))
+    return named_row and all(map(_NUMBER.fullmatch, names[1:]))
 
 
 def _ranks(role: str) -> dict[str, tuple[int, int]]:

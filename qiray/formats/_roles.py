@@ -19,7 +19,9 @@ from qiray.formats._names import (
     is_bookkeeping,
     is_index,
     is_reserved,
+    is_row_id,
     names_entries,
+    names_pivot,
     plain,
     usual_fields,
 )
@@ -132,6 +134,8 @@ class Chooser:
             return table.usual_layout
         if names_entries(self._names):
             return "entries"
+        if names_pivot(self._names):
+            return "rows"
         if table.width == 1 and not self._wordy([0]):
             return "rows"
         if self._is_measurements():
@@ -240,6 +244,8 @@ class Chooser:
             )
         if roles.exported and not self._free():
             return roles
+        if self._names and 0 not in self._taken and 0 not in (self._named_columns or ()):
+            self._consider_as_keys(roles)
         if self._named_columns is not None:
             roles.features = [i for i in self._named_columns if i not in self._taken]
         else:
@@ -257,7 +263,21 @@ class Chooser:
         if self._dense is not None and self._named_columns is None and (roles.features or not roles.targets):
             roles.by_position = True
             self._check_positional(roles)
+        if not self._names and roles.features != list(range(len(roles.features))):
+            self._findings.note("Columns are numbered 0, 1, ... in the order of the features, not by field.")
         return roles
+
+    def _consider_as_keys(self, roles: RowRoles) -> None:
+        """A first field of ids. Beside targets they may repeat, so there the caller has to choose."""
+        name = self._names[0]
+        if roles.row is not None or not (is_row_id(name) or names_pivot(self._names)):
+            return
+        if not roles.targets:
+            roles.row, self._taken[0] = 0, "row"
+        elif not self._wordy([0]):
+            self._findings.note(
+                f"{show(name)} looks like an id, and was used as a feature; row= or ignore= sets it aside."
+            )
 
     def _claim_exported(self, roles: RowRoles) -> None:
         roles.exported = True

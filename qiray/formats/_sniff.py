@@ -10,7 +10,7 @@ import numpy as np
 
 from qiray._errors import InputError
 from qiray.formats._findings import Findings, counted
-from qiray.formats._names import ROW_KEY, names_entries, plain
+from qiray.formats._names import ROW_KEY, is_row_id, names_entries, names_pivot, plain
 from qiray.formats._options import Options
 from qiray.formats._scanner import WHITESPACE, Scan
 from qiray.formats._text import Lines, Text
@@ -18,6 +18,7 @@ from qiray.formats._text import Lines, Text
 _DELIMITERS = ("::", "\t", ";", ",", "|", WHITESPACE)
 _SAMPLE_RECORDS = 100
 _SAMPLE_FIELDS = 200
+_TELLING_RECORDS = 10  # this many fractions under a whole number are hardly chance
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,\xa0\u202f']*|[.,]\d+)([eE][-+]?\d+)?")
 _NOT_A_NAME = re.compile(r"|na|n/a|nan|null|none|[-+]?inf|true|false|[-?]|#n/a", re.IGNORECASE)
 
@@ -80,6 +81,8 @@ def sniff(text: Text, options: Options, findings: Findings, expected_names: Sequ
     if not sample.records:
         raise InputError(f"{text.name} holds only delimiters. Check the export that made it.")
 
+    if sample.delimiter == ";" and options.decimal is None:
+        _note_possible_thousands(sample, findings)
     # What is guessed is worth a note only if the caller left it open.
     notes = findings if options.header is None else Findings()
     header = None if options.header is False else _find_header(sample, wanted, expected_names, notes)
@@ -152,9 +155,16 @@ def _find_header(
                     "the header; header=False reads it as data."
                 )
                 return i
+            if unrecognised is None and names_pivot(record) and (0 in numeric or is_row_id(record[0])):
+                return i
             # A few numbers among many names are names too, such as years.
             if unrecognised is None and sum(map(_is_name, cells)) > max(2, len(cells) / 2):
                 return i
+            if unrecognised is None and _counts_up(record):
+                findings.note(
+                    f"Line {sample.scan.lines[i]} was read as data, though it counts up from 0 as the header "
+                    "of an unnamed data frame does; header=True reads it as one."
+                )
             break
         # Of the comments, only the last can be the header, as numpy writes it.
         is_comment = record[0].startswith("#") and (
@@ -179,8 +189,8 @@ def _is_axis(record: list[str], below: list[list[str]]) -> bool:
     fields = [j for j, cell in enumerate(record) if _is_number(cell)]
     if not below:
         return False
-    counts_up = len(fields) > 1 and [record[j] for j in fields] == [str(n) for n in range(len(fields))]
-    if counts_up and all(re.search("[.,e]", other[j]) for other in below for j in fields):
+    fractional = [all(re.search("[.,e]", other[j]) for other in below) for j in fields]
+    if _counts_up(record) and (all(fractional) or (any(fractional) and len(below) >= _TELLING_RECORDS)):
         return True
     if len(fields) < 8:
         return False
@@ -190,6 +200,22 @@ def _is_axis(record: list[str], below: list[list[str]]) -> bool:
     ordered = np.asarray((steps > 0).all(axis=1) | (steps < 0).all(axis=1))
     apart = (table[0] > table[1:]).all(axis=0) | (table[0] < table[1:]).all(axis=0)
     return bool(ordered[0] and not ordered[1:].any() and (apart.mean() > 0.8 or len(fields) >= 20))
+
+
+def _counts_up(record: list[str]) -> bool:
+    numbers = list(filter(_is_number, record))
+    return len(numbers) > 1 and numbers == [str(n) for n in range(len(numbers))]
+
+
+def _note_possible_thousands(sample: _Sample, findings: Findings) -> None:
+    """Where semicolons delimit, a point often groups thousands."""
+    marked = [
+        cell for record in sample.records for cell in record if _is_number(cell) and set(cell) & set(".,")
+    ]
+    if marked and all(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell) for cell in marked):
+        findings.note(
+            f'{marked[0]} was read with a decimal point; if that groups thousands, pass decimal=",".'
+        )
 
 
 def _rough_value(cell: str) -> float:

@@ -139,3 +139,38 @@ def test_a_header_of_numbers(tmp_path):
 def test_refusals(tmp_path, text, options, message):
     with pytest.raises(qiray.InputError, match=message):
         loaded(saved(tmp_path, text), **options)
+
+
+def test_a_negative_position_is_not_the_name_of_a_numbered_field(tmp_path):
+    path = saved(tmp_path, "0,1,2\n1.5,2.5,3.5\n")
+    assert loaded(path, target="-1")[:2] == ([0, 1], [[1.5, 2.5]])
+
+
+@pytest.mark.parametrize("header", ["userId,7,9,12", "user,7,9,12"])
+def test_a_pivot_table_keeps_its_ids(tmp_path, header):
+    store = qiray.Store.from_file(saved(tmp_path, f"{header}\n10,4.0,0,1\n11,0,2.5,0\n"))
+    assert store.get([10, 10, 11], [7, 12, 9]).tolist() == [4, 1, 2.5]
+    assert store.shape == (2, 3)
+
+
+def test_a_first_field_of_ids_is_no_feature(tmp_path):
+    store = qiray.Store.from_file(saved(tmp_path, "userId,Heat,Up\n10,4,0\n11,0,2\n"), layout="rows")
+    assert (store.shape, store.get(11, "Up")) == ((2, 2), 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "note"),
+    [
+        ("id,x,y\n1,2,3\n", {"target": "y"}, "'id' looks like an id"),
+        ("5,2,3\n", {"target": 0}, "in the order of the features"),
+        ("0,1,2\n10,20,5\n", {}, "header=True"),
+        ("a;y\n1.250;3\n800;4\n", {"target": "y"}, 'decimal=","'),
+    ],
+)
+def test_a_doubtful_reading_is_noted(tmp_path, text, options, note):
+    assert note in " ".join(qiray.Store().ingest(saved(tmp_path, text), **options).notes)
+
+
+def test_the_header_of_an_unnamed_frame_is_no_entry(tmp_path):
+    text = "0,1,2\n" + "".join(f"{user},7,4.0\n" for user in range(10))
+    assert qiray.Store.from_file(saved(tmp_path, text)).shape == (10, 1)
