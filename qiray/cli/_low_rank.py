@@ -217,6 +217,6 @@ def _require_known(model: "LowRankModel", keys: list[int | str]) -> None:
     known = set(model.columns.tolist()) if keys else set()
     for key in keys:
         if key not in known:
-            raise click.ClickException(
-                f"The model has no column {key!r}. Give a column's key, not its label."
-            )
+            padded = [own for own in known if str(own).lstrip("0") == str(key).lstrip("0")]
+            advice = f"Did you mean {padded[0]!r}?" if padded else "Give a column's key, not its label."
+            raise click.ClickException(f"The model has no column {key!r}. {advice}")

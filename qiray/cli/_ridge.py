@@ -1,5 +1,6 @@
 """The command ridge."""
 
+import math
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -23,7 +24,8 @@ from qiray.cli._terminal import tell, working
 if TYPE_CHECKING:
     from qiray import RidgeFit, RidgePath, Store
 
-_AUTOMATIC_DECADES = range(-12, 1)  # below the matrix's squared norm, where every coefficient has shrunk
+_MAX_AUTOMATIC = 25
+_DECADES_BELOW = 6  # a penalty this far below a column's mass hardly shrinks its coefficient
 
 
 def _alphas(ctx: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> list[float] | None:
@@ -127,8 +129,15 @@ def _deliver(
 
 
 def _automatic_alphas(store: "Store") -> list[float]:
-    order = int(f"{store.mass:e}".partition("e")[2])
-    return [float(f"1e{min(order + decade, 100)}") for decade in _AUTOMATIC_DECADES]
+    """From where no coefficient has shrunk to where all have, however the columns' scales differ."""
+    from qiray.kernels._column_probes import SQUARES
+
+    with store._client.snapshot(labels=True) as snapshot:
+        totals = snapshot.labels
+    masses = [] if totals is None else [mass for mass in totals.columns[:, SQUARES].tolist() if mass > 0]
+    least, most = (min(math.floor(math.log10(total(masses or [1]))), 100) for total in (min, sum))
+    least = min(least - _DECADES_BELOW, most - 12)
+    return [float(f"1e{power}") for power in range(least, most + 1, (most - least) // _MAX_AUTOMATIC + 1)]
 
 
 def _path_around(store: "Store", alpha: float, fitting: dict[str, Any]) -> "RidgePath | None":

@@ -155,3 +155,11 @@ def test_the_demo_changes_the_recommendations_and_not_the_file(run, ratings, ray
     for result in generated, own:
         assert re.search(r"The refit took \S+ m?s, and [1-5] of the 5 recommendations are new", result.out)
     assert Path("ratings.csv").read_bytes() == before
+
+
+def test_automatic_alphas_reach_the_smallest_column(run):
+    features = np.random.default_rng(0).normal(size=(200, 3)) * [1, 1e-4, 1e4] + [0, 0, 1.7e9]
+    table = np.column_stack([features, features @ [2, 3e4, 0]])
+    np.savetxt("times.csv", table, delimiter=",", header="a,b,time,y", comments="")
+    fit = run("ridge times.csv --target y --alpha auto --json").json
+    np.testing.assert_allclose(fit["coef"], [2, 3e4, 0], rtol=1e-3, atol=1e-6)
