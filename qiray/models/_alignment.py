@@ -13,6 +13,8 @@ from qiray.engine._keys import as_keys, key_type
 from qiray.engine._values import Matrix, as_block, as_values
 from qiray.store._results import Block
 
+_UNKNOWN = "which is not one of the model's columns; see its .columns"
+
 
 def over_columns(values: Matrix, cols: Catalogue, columns: Catalogue) -> Matrix:
     """Columns that the model does not have are left out."""
@@ -26,16 +28,23 @@ def over_columns(values: Matrix, cols: Catalogue, columns: Catalogue) -> Matrix:
     return laid
 
 
-def keyed_rows(rows: Any, columns: Catalogue, what: str) -> Matrix:
-    """From a `Block`, a mapping of column keys to values, or a list of such mappings."""
+def keyed_rows(rows: Any, columns: Catalogue, what: str, strict: bool = False) -> Matrix:
+    """From a `Block`, a mapping of column keys to values, or a list of such mappings.
+
+    Keys that are not among `columns` are left out, or if `strict` refused.
+    """
     kind = key_type(columns.keys)
     if isinstance(rows, Block):
         cols = Catalogue.checked(as_keys(rows.cols, f"{what}.cols", kind), f"{what}.cols")
+        if strict:
+            columns.require(cols.keys, f"{what}.cols", _UNKNOWN)
         return over_columns(as_block(rows.values, f"{what}.values"), cols, columns)
     mappings = [rows] if isinstance(rows, Mapping) else rows
     if not isinstance(mappings, list | tuple) or not all(isinstance(row, Mapping) for row in mappings):
         raise InputError(f"{what} must be a dict from column keys to values, a list of them, or a Block")
     keys = as_keys([key for row in mappings for key in row], f"{what}'s keys", kind)
+    if strict:
+        columns.require(keys, f"{what}'s keys", _UNKNOWN)
     values = as_values([value for row in mappings for value in row.values()], f"{what}'s values")
     offsets = np.cumsum([0, *map(len, mappings)])
     listed = csr_array((values, np.arange(len(keys)), offsets), shape=(len(mappings), len(keys)))

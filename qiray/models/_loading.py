@@ -33,4 +33,5 @@ def _assemble(saved: SavedModel) -> LowRankModel | RidgeFit:
     has_path = arrays["path_alphas"].size > 0
     path = RidgePath(arrays["path_alphas"], arrays["path_errors"], arrays["path_coefs"]) if has_path else None
     coef = arrays["coef"].reshape(width, *arrays["intercept"].shape)
-    return RidgeFit(saved.columns, coef, arrays["intercept"][()], float(arrays["alpha"]), saved.report, path)
+    intercept, alpha, dense = arrays["intercept"][()], float(arrays["alpha"]), bool(arrays.get("dense"))
+    return RidgeFit(saved.columns, coef, intercept, alpha, saved.report, path, dense)

@@ -8,6 +8,7 @@ import numpy as np
 from qiray._errors import InputError
 from qiray.engine import _admission as admission
 from qiray.engine._batches import Batch, Declare, Rows, Targets
+from qiray.engine._frames import column_keys
 from qiray.engine._keys import Keys, as_keys, is_scalar, take_keys
 from qiray.engine._schema import Schema
 from qiray.engine._values import Matrix, as_block, as_numbers, as_values, as_weights
@@ -37,11 +38,10 @@ def aligned(schema: Schema, rows: Any, cols: Any, *values: Any) -> list[Any]:
 
 def rows_batch(schema: Schema, rows: Any, block: Any, cols: Any, targets: Any, weights: Any) -> Rows:
     keys = as_keys(rows, "rows", schema.row_type)
+    kind = schema.col_type
+    names = column_keys(block, kind, "block") if cols is None else as_keys(cols, "cols", kind)
     if is_scalar(rows) and np.ndim(block) == 1:
         block = block.reshape(1, -1) if hasattr(block, "reshape") else [block]
-    names = None if cols is None else as_keys(cols, "cols", schema.col_type)
-    if names is None and hasattr(block, "columns"):
-        names = _frame_columns(schema, block)
     numbers = None if targets is None else _targets(rows, keys, targets)
     return Rows(keys, names, as_block(block, "block"), numbers, _weights(keys, weights))
 
@@ -51,11 +51,11 @@ def targets_batch(schema: Schema, rows: Any, targets: Any, weights: Any) -> Targ
     return Targets(keys, _targets(rows, keys, targets), _weights(keys, weights))
 
 
-def matrix_rows(schema: Schema, block: Matrix, targets: Any, weights: Any) -> Rows:
+def matrix_rows(schema: Schema, block: Matrix, cols: "Keys | None", targets: Any, weights: Any) -> Rows:
     """A whole matrix under the keys 0..n-1, checked before its store is made."""
     keys = np.arange(block.shape[0])
     numbers = None if targets is None else _targets(keys, keys, targets)
-    whole = Rows(keys, None, block, numbers, _weights(keys, weights))
+    whole = Rows(keys, cols, block, numbers, _weights(keys, weights))
     admission.check(whole, schema)
     return whole
 
@@ -69,14 +69,7 @@ def matrix_batches(whole: Rows, declare_columns: bool) -> Iterator[Batch]:
     for start in range(0, block.shape[0], step):
         run = slice(start, start + step)
         targets, weights = (None if part is None else part[run] for part in (whole.targets, whole.weights))
-        yield Rows(whole.rows[run], None, block[run], targets, weights)
-
-
-def _frame_columns(schema: Schema, frame: Any) -> "Keys | None":
-    """A table's own column names, where the store's have names: their order may differ."""
-    names = list(getattr(frame, "column_names", frame.columns))
-    named = schema.col_type != "int" and all(isinstance(name, str) for name in names)
-    return as_keys(names, "the block's column names") if named else None
+        yield Rows(whole.rows[run], whole.cols, block[run], targets, weights)
 
 
 def _targets(rows: Any, keys: Keys, targets: Any) -> np.ndarray:

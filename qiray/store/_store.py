@@ -11,6 +11,7 @@ from qiray.engine._backend import call_all
 from qiray.engine._batches import Batch, DeleteColumns, DeleteRows, Entries
 from qiray.engine._catalogue import Catalogue
 from qiray.engine._client import Client, renumbered
+from qiray.engine._frames import column_keys
 from qiray.engine._keys import Keys, as_keys, is_scalar, sort_order, take_keys, to_numpy
 from qiray.engine._schema import Schema
 from qiray.engine._values import Matrix, as_block, as_count, as_rng
@@ -73,12 +74,18 @@ class Store:
 
     @classmethod
     def from_matrix(cls, A: Any, targets: Any = None, *, weights: Any = None, **options: Any) -> Self:
-        """A new store with `A` under the keys 0..n-1: dense from an ndarray, sparse from scipy.sparse."""
-        block = as_block(A, "A")
-        if isinstance(block, np.ndarray) and options.get("columns") is None:
-            options["columns"] = block.shape[1]
+        """A new store with `A` under the keys 0..n-1: dense from an ndarray, sparse from scipy.sparse.
+
+        A data frame keeps its column labels, but not its index: for that, use `set_rows`.
+        """
+        block, labels = as_block(A, "A"), None
+        if options.get("columns") is not None:
+            labels = column_keys(A, make_schema(options["columns"], None, None).col_type, "A")
+        elif isinstance(block, np.ndarray):
+            own = column_keys(A, make_schema(None, None, options.get("col_type")).col_type, "A")
+            options["columns"] = block.shape[1] if own is None else own
         schema = make_schema(options.get("columns"), options.get("row_type"), options.get("col_type"))
-        whole = arguments.matrix_rows(schema, block, targets, weights)
+        whole = arguments.matrix_rows(schema, block, labels, targets, weights)
         store = cls(**options)
         try:
             if store.shape[0]:
@@ -140,8 +147,8 @@ class Store:
     ) -> None:
         """Replace whole rows from a 2-D array or a scipy.sparse block.
 
-        `cols` are the keys of the block's columns: by default a dense store's own, or 0, 1, ... A row keeps
-        its target unless `targets` are given.
+        `cols` are the keys of the block's columns: by default a data frame's labels, else a dense store's
+        own, else 0, 1, ... A row keeps its target unless `targets` are given.
         """
         self._write(arguments.rows_batch(self._schema, rows, block, cols, targets, weights), batch_id)
 

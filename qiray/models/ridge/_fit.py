@@ -11,6 +11,7 @@ from scipy import sparse
 
 from qiray._errors import InputError
 from qiray.engine._catalogue import Catalogue
+from qiray.engine._frames import column_keys, labels_of
 from qiray.engine._keys import brief, key_type
 from qiray.engine._values import Matrix, as_block, as_numbers, as_values
 from qiray.models._alignment import keyed_rows
@@ -47,6 +48,7 @@ class RidgeFit:
         alpha: float,
         report: Report,
         path: RidgePath | None,
+        dense: bool,
     ) -> None:
         self.coef = coef
         self.intercept = intercept
@@ -54,6 +56,7 @@ class RidgeFit:
         self.path = path
         self.report = report
         self._columns = columns
+        self._dense = dense
 
     @property
     def columns(self) -> np.ndarray:
@@ -63,9 +66,9 @@ class RidgeFit:
     def predict(self, X: Any) -> Any:
         """X·coef + intercept.
 
-        `X` is an array or a scipy.sparse matrix in the order of `columns`, a table with those columns by
-        name, a `Block`, or a dict from column keys to values, or a list of them. In the last three, a column
-        that is new since the fit counts for nothing.
+        `X` is an array or a scipy.sparse matrix in the order of `columns`, a table or a pandas row with
+        those columns by name, a `Block`, or a dict from column keys to values, or a list of them. In the last
+        three, a column that the model lacks counts for nothing, or is refused if the store was dense.
         """
         rows, single = self._rows(X)
         predictions = rows @ self.coef + self.intercept
@@ -81,7 +84,7 @@ class RidgeFit:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, for `qiray.load_model`."""
         tried = self.path or RidgePath(*np.zeros((3, 0)))
-        arrays = {"coef": self.coef, "intercept": self.intercept, "alpha": self.alpha}
+        arrays = {"coef": self.coef, "intercept": self.intercept, "alpha": self.alpha, "dense": self._dense}
         arrays.update(path_alphas=tried.alphas, path_errors=tried.errors, path_coefs=tried.coefs)
         write_model(path, "ridge", self._columns, self.report, arrays)
 
@@ -92,12 +95,13 @@ class RidgeFit:
         if isinstance(X, Block | Mapping) or (
             isinstance(X, list | tuple) and X and isinstance(X[0], Mapping)
         ):
-            return keyed_rows(X, self._columns, "X"), isinstance(X, Mapping)
-        if hasattr(X, "columns") and key_type(self._columns.keys) == "str":
-            missing = sorted(set(self.columns) - set(getattr(X, "column_names", X.columns)))
-            if missing:
+            return keyed_rows(X, self._columns, "X", strict=self._dense), isinstance(X, Mapping)
+        if (keys := column_keys(X, key_type(self._columns.keys), "X")) is not None:
+            labels = dict(zip(keys.tolist(), labels_of(X) or (), strict=True))
+            if missing := [key for key in self.columns.tolist() if key not in labels]:
                 raise InputError(f"X has no column {brief(missing[0])}; the model needs all of its columns")
-            return np.column_stack([as_values(X[name], f"X[{name!r}]") for name in self.columns]), False
+            parts = [as_values(X[labels[key]], f"X[{key!r}]") for key in self.columns.tolist()]
+            return np.column_stack(parts), not hasattr(X, "columns")
         rows = X if sparse.issparse(X) else as_numbers(X, "X")
         if rows.ndim not in (1, 2) or rows.shape[-1] != len(self._columns):
             raise InputError(

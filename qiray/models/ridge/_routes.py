@@ -82,9 +82,8 @@ def ridge(
         shape = snapshot.schema.target_shape or ()
         path = path and replace(path, coefs=path.coefs.reshape(len(alphas), -1, *shape))
         report = goal.report(snapshot, route, search.sampled, error)
-        return RidgeFit(
-            snapshot.columns, coef.reshape(-1, *shape), intercept.reshape(shape)[()], chosen, report, path
-        )
+        coef, intercept = coef.reshape(-1, *shape), intercept.reshape(shape)[()]
+        return RidgeFit(snapshot.columns, coef, intercept, chosen, report, path, snapshot.dense)
 
     result = client.on_snapshot(fit, labels=True)
     goal.warn_if_short(result.report)
