@@ -26,9 +26,9 @@ def entries_table(matrix, shuffled=False):
     return pa.table(columns, names=["row", "col", "value"])
 
 
-def update_seconds(store, matrix, op, repeats, existing=True):
+def update_seconds(store, matrix, op, repeats, existing=True, seed=0):
     """For one batch: of random entries that exist, or of random pairs, which are nearly all new."""
-    rng, batch = np.random.default_rng(0), []
+    rng, batch = np.random.default_rng(seed), []
 
     def prepare():
         entries = rng.integers(matrix.nnz, size=BATCH)
@@ -84,7 +84,7 @@ def updates(scale):
     row = sparse.csr_array(np.ones((1, 1_000_000)))
     long_row = update_seconds(qiray.Store.from_matrix(row), row, "set", scale.repeats)
     yield within("`set` in a row of 1M entries", long_row, "itself among 10M", times["set", True], 2, show)
-    yield from hundred_million(scale, times["set", True])
+    yield from hundred_million(scale, matrix)
 
 
 def upsert_seconds(matrix):
@@ -98,11 +98,14 @@ def upsert_seconds(matrix):
     return median_seconds(lambda: database.execute("insert or replace into entries from batch"), 3)
 
 
-def hundred_million(scale, among_10m):
+def hundred_million(scale, smaller):
     matrix = ratings(scale(10 * ROWS_OF_10M))
     loading, store = timed(lambda: qiray.Store.from_matrix(matrix))
     size = store.info().bytes / matrix.nnz
-    seconds = update_seconds(store, matrix, "set", scale.repeats)
+    cases = (store, matrix), (qiray.Store.from_matrix(smaller), smaller)
+    # In turns, so that both meet the same machine. Each turn has other entries, or they would be in cache.
+    turns = [[update_seconds(*case, "set", 1, seed=turn) for case in cases] for turn in range(scale.repeats)]
+    seconds, among_10m = np.mean(turns, axis=0)
     yield within("`set` among 100M entries", seconds, "itself among 10M", among_10m, 2, partial(rate, BATCH))
     fitting = median_seconds(lambda: qiray.low_rank(store, 10), scale.repeats)
     yield Line(

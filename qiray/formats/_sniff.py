@@ -155,7 +155,8 @@ def _find_header(
                     "the header; header=False reads it as data."
                 )
                 return i
-            if unrecognised is None and names_pivot(record) and (0 in numeric or is_row_id(record[0])):
+            signs = names_pivot(list(filter(None, record))), is_row_id(record[0]), 0 in numeric
+            if unrecognised is None and not _is_number(record[0]) and sum(signs) >= 2:
                 return i
             # A few numbers among many names are names too, such as years.
             if unrecognised is None and sum(map(_is_name, cells)) > max(2, len(cells) / 2):

@@ -10,6 +10,7 @@ from qiray.kernels._intrinsics import prefetch
 from qiray.kernels._jit import frozen, kernel
 
 _FAN = 8
+_AHEAD = 32
 _GROUP = 64  # draws that descend together, so that their cache misses overlap
 
 
@@ -57,7 +58,9 @@ class SumTree:
 
 @kernel
 def _set(nodes: np.ndarray, starts: np.ndarray, positions: np.ndarray, weights: np.ndarray) -> None:
+    last = len(positions) - 1
     for i in range(len(positions)):
+        prefetch(nodes, positions[min(i + _AHEAD, last)])
         nodes[positions[i]] = weights[i]
     for level in range(1, len(starts) - 1):
         below = starts[level - 1]
@@ -66,6 +69,11 @@ def _set(nodes: np.ndarray, starts: np.ndarray, positions: np.ndarray, weights: 
         previous = -1
         for i in range(parents if whole_level else len(positions)):
             parent = i if whole_level else positions[i] >> (3 * level)
+            if not whole_level:
+                ahead = positions[min(i + _AHEAD, last)] >> (3 * level)
+                prefetch(nodes, below + ahead * _FAN)
+                prefetch(nodes, below + ahead * _FAN + _FAN - 1)
+                prefetch(nodes, starts[level] + ahead)
             if parent != previous:
                 children = nodes[below + parent * _FAN :]
                 total = 0.0

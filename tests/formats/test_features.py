@@ -146,7 +146,7 @@ def test_a_negative_position_is_not_the_name_of_a_numbered_field(tmp_path):
     assert loaded(path, target="-1")[:2] == ([0, 1], [[1.5, 2.5]])
 
 
-@pytest.mark.parametrize("header", ["userId,7,9,12", "user,7,9,12"])
+@pytest.mark.parametrize("header", ["userId,7,9,12", "user,7,9,12", "user,7,9,12,"])
 def test_a_pivot_table_keeps_its_ids(tmp_path, header):
     store = qiray.Store.from_file(saved(tmp_path, f"{header}\n10,4.0,0,1\n11,0,2.5,0\n"))
     assert store.get([10, 10, 11], [7, 12, 9]).tolist() == [4, 1, 2.5]
