@@ -12,7 +12,7 @@ demo: $(VENV)/.with-plot
 	@$(BIN)/qiray demo $${QIRAY_DEMO_FILE:+-- "$$QIRAY_DEMO_FILE"}
 
 test: $(VENV)/.with-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .
