@@ -1,4 +1,4 @@
-"""qiray beside its peers, as a Markdown table. Each case runs in a process of its own."""
+"""qiray beside its peers, as a Markdown table. Each full-size case runs in a process of its own."""
 
 import argparse
 import importlib
@@ -50,7 +50,7 @@ def plot(points, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}; by default all")
-    parser.add_argument("--quick", action="store_true", help="a hundredth of the size, and no verdicts")
+    parser.add_argument("--quick", action="store_true", help="a thousandth of the size, and no verdicts")
     parser.add_argument("--plot", metavar="FILE", help="where to draw fit time against rows")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
@@ -59,9 +59,12 @@ def main():
         run(options.cases[0], Scale(options.quick), options.plot)
         return
     print("| Work | qiray | Peer | Ratio | Target | |\n|---|---|---|---|---|---|", flush=True)
-    flags = ["--quick"] * options.quick + ["--plot", options.plot] * bool(options.plot)
+    flags = ["--plot", options.plot] * bool(options.plot)
     for name in options.cases or CASES:
-        subprocess.run([sys.executable, Path(__file__).parent, name, *flags], check=True)
+        if options.quick:
+            run(name, Scale(quick=True), options.plot)
+        else:
+            subprocess.run([sys.executable, Path(__file__).parent, name, *flags], check=True)
 
 
 main()

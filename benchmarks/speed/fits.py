@@ -154,7 +154,7 @@ def maintained_gram(live, ours, scale):
 
 
 def wide_ridge(scale):
-    live = Live(*planted(*((700, 900) if scale.quick else (7000, 9000))))
+    live = Live(*planted(*((70, 90) if scale.quick else (7000, 9000))))
     ours, fits = live.time(qiray.ridge, scale.repeats)
     exact = Ridge(solver="lsqr", tol=1e-14).fit(live.matrix, live.targets).coef_
     note = f" (error {max(ridge_error(fit.coef, exact) for fit in fits):.2g})"
@@ -170,7 +170,7 @@ def wide_ridge(scale):
 def small_fits(scale):
     if not os.environ.get("QIRAY_DATA"):
         return
-    data, repeats = Path(os.environ["QIRAY_DATA"]), 3 * scale.repeats
+    data, repeats = Path(os.environ["QIRAY_DATA"]), 1 if scale.quick else 21
     for name, read in ("MovieLens", datasets.movielens), ("KOS", datasets.kos):
         live = Live(read(data))
         peer = median_seconds(partial(svds, live.matrix, RANK, return_singular_vectors="vh"), repeats, settle)
@@ -184,9 +184,9 @@ def small_fits(scale):
 def scaling(scale):
     """Also yields the points of the plot."""
     points = {}
-    for rows in 10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000:
-        ratings_at(max(scale(rows), 1000), scale, points)
-        tall_at(max(scale(rows), 1000), scale, points)
+    for rows in sorted(set(map(scale, (10_000, 30_000, 100_000, 300_000, 1_000_000, 3_000_000)))):
+        ratings_at(rows, scale, points)
+        tall_at(rows, scale, points)
     for fit in "low_rank", "ridge":
         times = [seconds for _, seconds in points[fit]["qiray"]]
         yield within(f"`{fit}` at 3M rows", times[-1], "itself at 300,000", times[-3], 1.5)

@@ -12,7 +12,7 @@ class Scale:
     quick: bool
 
     def __call__(self, size):
-        return size // 100 if self.quick else size
+        return max(size // 1000, 300) if self.quick else size
 
     @property
     def repeats(self):

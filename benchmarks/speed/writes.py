@@ -93,7 +93,7 @@ def upsert_seconds(matrix):
     database, table = duckdb.connect(), entries_table(matrix)
     database.execute("create table entries (row bigint, col bigint, value double, primary key (row, col))")
     database.register("source", table).execute("insert into entries from source")
-    batch = table.take(np.random.default_rng(0).choice(len(table), BATCH, replace=False))
+    batch = table.take(np.random.default_rng(0).permutation(len(table))[:BATCH])
     database.register("batch", batch)
     return median_seconds(lambda: database.execute("insert or replace into entries from batch"), 3)
 

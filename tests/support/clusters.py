@@ -28,6 +28,7 @@ QUICK_HEALTH_CHECKS = {
     "health_check_timeout_ms": 10_000,
     "health_check_failure_threshold": 5,
 }
+NO_SPARE_WORKERS = {"enable_worker_prestart": False, "prestart_worker_first_driver": False}
 
 
 def keep_ray_on_loopback():
@@ -62,7 +63,7 @@ class Cluster:
             "num_cpus": 0 if workers else 2,
             "include_dashboard": False,
             "no_monitor": True,
-            "_system_config": dict(QUICK_HEALTH_CHECKS),
+            "_system_config": QUICK_HEALTH_CHECKS | NO_SPARE_WORKERS,
         }
         try:
             self.head = self._nodes.add_node(**head | head_options)
