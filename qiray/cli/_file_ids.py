@@ -26,7 +26,9 @@ class FileIds:
 
     def check(self, store: "Store") -> None:
         """Refuse a file whose place was taken, and written from, by one of another path and content."""
-        known = store._client.batch_ids(self._batch_id)
+        from qiray.store._store import client_of
+
+        known = client_of(store).batch_ids(self._batch_id)
         used: set[str] = set()
         earlier: dict[str, set[str]] = {}
         for own, _, rest in (name.partition("\0") for name in known):
@@ -48,10 +50,11 @@ class FileIds:
 
         from qiray.engine._batches import DeleteRows
         from qiray.engine._writes import check_batch_id
+        from qiray.store._store import client_of
 
         check_batch_id(self.of(index))
         note = "\0".join([self.of(index), "file", *_traits(self._files[index])])
-        store._client.write(DeleteRows(np.zeros(0, np.int64)), note)
+        client_of(store).write(DeleteRows(np.zeros(0, np.int64)), note)
         return store
 
 

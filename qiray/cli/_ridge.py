@@ -131,9 +131,9 @@ def _deliver(
 def _automatic_alphas(store: "Store") -> list[float]:
     """From where no coefficient has shrunk to where all have, however the columns' scales differ."""
     from qiray.kernels._column_probes import SQUARES
+    from qiray.store._store import client_of
 
-    with store._client.snapshot(labels=True) as snapshot:
-        totals = snapshot.labels
+    totals = client_of(store).on_snapshot(lambda snapshot: snapshot.labels, labels=True)
     masses = [] if totals is None else [mass for mass in totals.columns[:, SQUARES].tolist() if mass > 0]
     least, most = (min(math.floor(math.log10(total(masses or [1]))), 100) for total in (min, sum))
     least = min(least - _DECADES_BELOW, most - 12)
