@@ -24,7 +24,7 @@ def column_keys(table: Any, kind: KeyType | None, what: str) -> "Keys | None":
     if not labels:
         return None
     if kind == "int" and all(isinstance(label, str) for label in labels):
-        if not all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", label) for label in labels):
+        if not all(re.fullmatch(r"0|-?[1-9][0-9]{0,18}", label) for label in labels):
             return None
         labels = list(map(int, labels))
     if all(isinstance(label, int | np.integer) for label in labels) and labels == list(range(len(labels))):

@@ -31,7 +31,7 @@ def by_single_rows(frame):
     return store
 
 
-@pytest.mark.parametrize("labels", [["rooms", "age", "area"], [30, 10, 20], [2, 0, 1]])
+@pytest.mark.parametrize("labels", [["rooms", "age", "area"], [30, 2**62, 20], [2, 0, 1]])
 @pytest.mark.parametrize(
     "load", [by_from_matrix, by_from_matrix_in_another_order, by_set_rows, by_single_rows]
 )
