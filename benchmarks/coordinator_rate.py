@@ -13,16 +13,19 @@ from typing import Any
 
 import ray
 
-from qiray.cluster import _session as session
-from qiray.cluster._actors import CoordinatorActor
-from qiray.cluster._calls import Call, Peer, stop
-from qiray.engine._coordinator import Status
+from qiray.backends._coordinator import Coordinator
+from qiray.backends.ray import _session as session
+from qiray.backends.ray._actors import CoordinatorActor
+from qiray.backends.ray._calls import Call, Peer, stop
+from qiray.data._status import Status
 
 IN_FLIGHT = 64
 TIMEOUT = 120.0
 
 
-def measure(peer: Peer, method: str, arguments: Callable[[], tuple[Any, ...]], seconds: float) -> str:
+def measure(
+    peer: Peer, method: Callable[..., Any], arguments: Callable[[], tuple[Any, ...]], seconds: float
+) -> str:
     def processor_time() -> float:
         return ray.get(peer.handle.__ray_call__.remote(lambda _: time.process_time()))
 
@@ -49,9 +52,9 @@ def report_on(shards: int, seconds: float) -> None:
         return ([Status(shard, version, 1.0 + shard) for shard in range(count)],)
 
     for title, method, arguments in [
-        ("write to one shard", "report", lambda: statuses(1)),
-        ("write to every shard", "report", lambda: statuses(shards)),
-        ("draw of 4,096 rows", "allocate", lambda: (4096, 0)),
+        ("write to one shard", Coordinator.report, lambda: statuses(1)),
+        ("write to every shard", Coordinator.report, lambda: statuses(shards)),
+        ("draw of 4,096 rows", Coordinator.allocate, lambda: (4096, 0)),
     ]:
         print(f"| {shards} | {title} | {measure(peer, method, arguments, seconds)} |", flush=True)
     stop([actor])

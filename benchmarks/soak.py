@@ -20,7 +20,7 @@ from pathlib import Path
 import numpy as np
 
 import qiray
-from qiray.engine.durable import _shard
+from qiray.shard.durable import _shard
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "support"))
 from oracle import Oracle, apply, random_write

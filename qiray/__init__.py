@@ -15,7 +15,6 @@ from qiray._errors import (
 )
 
 if TYPE_CHECKING:
-    from qiray.engine._shard import ShardInfo
     from qiray.models._loading import load_model
     from qiray.models._report import Report
     from qiray.models.low_rank._model import LowRankModel
@@ -23,13 +22,14 @@ if TYPE_CHECKING:
     from qiray.models.low_rank._routes import low_rank
     from qiray.models.ridge._fit import RidgeFit, RidgePath
     from qiray.models.ridge._routes import ridge
+    from qiray.shard._shard import ShardInfo
     from qiray.store._export import ExportResult
     from qiray.store._info import StoreInfo
-    from qiray.store._ingest import IngestResult
     from qiray.store._named import connect, list_stores, shutdown_store
     from qiray.store._results import Block, Sample
     from qiray.store._store import Store
     from qiray.store._writer import BufferedWriter
+    from qiray.store.ingest._result import IngestResult
 
 __version__ = "0.1.0"
 
@@ -65,7 +65,7 @@ __all__ = [
 
 # Imported at first use, so that `qiray --help` does not wait for numba.
 _HOMES = {
-    "IngestResult": "store._ingest",
+    "IngestResult": "store.ingest._result",
     "ExportResult": "store._export",
     "LowRankModel": "models.low_rank._model",
     "Ranking": "models.low_rank._ranking",
@@ -78,7 +78,7 @@ _HOMES = {
     "Block": "store._results",
     "BufferedWriter": "store._writer",
     "Sample": "store._results",
-    "ShardInfo": "engine._shard",
+    "ShardInfo": "shard._shard",
     "Store": "store._store",
     "StoreInfo": "store._info",
     "connect": "store._named",

@@ -9,8 +9,9 @@ import click
 
 import qiray
 from qiray.cli import _sources as sources
-from qiray.cli._low_rank import rank_option, ranked
+from qiray.cli._low_rank import rank_option
 from qiray.cli._options import READING_NAMES, command, reading_options, refuse_given
+from qiray.cli._recommend import ranked
 from qiray.cli._results import Naming, count, describe, duration, naming_options
 from qiray.cli._terminal import announcing_compilation, say, say_table, working
 from qiray.cli._wording import for_shell

@@ -48,8 +48,8 @@ class FileIds:
         """Call before the file is written."""
         import numpy as np
 
-        from qiray.engine._batches import DeleteRows
-        from qiray.engine._writes import check_batch_id
+        from qiray.client._sending import check_batch_id
+        from qiray.data._batches import DeleteRows
         from qiray.store._store import client_of
 
         check_batch_id(self.of(index))

@@ -13,7 +13,7 @@ import click
 
 from qiray import __version__
 from qiray._errors import AccuracyWarning, QirayError
-from qiray.cli import _data, _demo, _low_rank, _named, _ridge
+from qiray.cli import _data, _demo, _low_rank, _named, _recommend, _ridge
 from qiray.cli._terminal import prepare_streams, tell
 from qiray.cli._wording import for_shell
 
@@ -42,7 +42,7 @@ class _Commands(click.Group):
 @click.group(
     cls=_Commands,
     commands=[
-        _low_rank.recommend,
+        _recommend.recommend,
         _low_rank.low_rank,
         _ridge.ridge,
         _data.sample,

@@ -88,7 +88,7 @@ def _panels(path: str) -> Iterator[Any]:
     import matplotlib
     from matplotlib.figure import Figure
 
-    from qiray.formats._output import output
+    from qiray.formats.writers._output import output
 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

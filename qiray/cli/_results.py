@@ -37,8 +37,8 @@ class Output:
         elif self.out == "-":
             refuse_given(["as_json"], "and --out - would both use standard output. Choose one.")
         elif self.out_format is None:
-            from qiray.formats._output import format_for
-            from qiray.formats._write import TABLE_SUFFIXES
+            from qiray.formats.writers._output import format_for
+            from qiray.formats.writers._write import TABLE_SUFFIXES
 
             with naming_flags(format="--out-format"):
                 format_for(self.out, None, TABLE_SUFFIXES | dict.fromkeys([".jsonl", ".ndjson", ".json"], ""))
@@ -61,7 +61,7 @@ class Output:
     def _write(self, path: str, records: Columns) -> None:
         import pyarrow as pa
 
-        from qiray.formats._write import write_table
+        from qiray.formats.writers._write import write_table
 
         table = pa.table(dict(records))
         write_table(table, path, format=self.out_format)

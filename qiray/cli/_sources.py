@@ -48,8 +48,8 @@ def loaded(
     file: str, reading: dict[str, Any], make: "Callable[..., Store] | None" = None
 ) -> "tuple[Store, IngestResult]":
     """A file in a new store, which is made only once the file has proved good."""
-    from qiray.store._ingest import load
     from qiray.store._opening import make_schema
+    from qiray.store.ingest._job import load
 
     types: dict[str, Any] = {name: reading.get(name) for name in KEY_TYPES}
     with working(file) as progress:
@@ -75,9 +75,9 @@ def is_store(source: str) -> bool:
     path = os.path.expanduser(source)
     if is_named(source) or source == "-" or not os.path.isdir(path):
         return is_named(source)
-    from qiray.engine.durable._folder import SHARD_FOLDER
-    from qiray.engine.durable._lock import LOCK
-    from qiray.engine.durable._manifest import MANIFEST
+    from qiray.shard.durable._folder import SHARD_FOLDER
+    from qiray.shard.durable._lock import LOCK
+    from qiray.shard.durable._manifest import MANIFEST
 
     names = set(os.listdir(path))
     return {MANIFEST, LOCK} <= names or any(map(SHARD_FOLDER.fullmatch, names))

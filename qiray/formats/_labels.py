@@ -8,14 +8,14 @@ from typing import Any
 import pyarrow as pa
 
 from qiray._errors import InputError
-from qiray.engine._schema import Schema
-from qiray.formats._delimited import DelimitedTable
+from qiray.data._schema import Schema
 from qiray.formats._findings import Findings, counted
-from qiray.formats._names import plain, usual_fields
 from qiray.formats._open import open_table
-from qiray.formats._options import Field, Options
-from qiray.formats._roles import Chooser
-from qiray.formats._table import Table
+from qiray.formats._options import Field, ReadOptions
+from qiray.formats.readers._delimited import DelimitedTable
+from qiray.formats.tables._names import plain, usual_fields
+from qiray.formats.tables._roles import Chooser
+from qiray.formats.tables._table import SourceTable
 
 _LABEL_ENDINGS = ("title", "name", "label", "word", "term", "description")
 
@@ -45,8 +45,8 @@ def read_labels(
     """
     findings = Findings(skip=True)
     with ExitStack() as stack:
-        table = open_table(source, Options.of(options), findings, stack)
-        if not isinstance(table, Table):
+        table = open_table(source, ReadOptions.of(options), findings, stack)
+        if not isinstance(table, SourceTable):
             raise InputError("A labels file must be a table with a key and a name in each record.")
         if table.width == 1 and isinstance(table, DelimitedTable):
             by_text = {
@@ -65,7 +65,7 @@ def read_labels(
     return Labels(by_text, tuple(notes))
 
 
-def _fields(table: Table, key: Field | None, label: Field | None) -> tuple[int, int]:
+def _fields(table: SourceTable, key: Field | None, label: Field | None) -> tuple[int, int]:
     if table.width < 2:
         raise InputError(f"{table.name} has one field. A labels file needs a key and a name.")
     if table.names is None:
@@ -75,7 +75,7 @@ def _fields(table: Table, key: Field | None, label: Field | None) -> tuple[int, 
         if any(plain(cell) in _LABEL_ENDINGS for cell in first):
             table.names = first
     names = table.names or []
-    chooser = Chooser(table, Options(), Schema(), Findings())
+    chooser = Chooser(table, ReadOptions(), Schema(), Findings())
     label_at = None if label is None else chooser.find("label", label)
     key_at = None if key is None else chooser.find("key", key)
     if label_at is None:
@@ -89,7 +89,7 @@ def _fields(table: Table, key: Field | None, label: Field | None) -> tuple[int, 
     return key_at, next(i for i in others if i != key_at) if label_at is None else label_at
 
 
-def _pairs(table: Table, key: int, label: int) -> dict[str, str]:
+def _pairs(table: SourceTable, key: int, label: int) -> dict[str, str]:
     by_text: dict[str, str] = {}
     for chunk in table.chunks([key, label], []):
         try:

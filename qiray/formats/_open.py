@@ -8,22 +8,22 @@ from pathlib import Path
 from typing import Any
 
 from qiray._errors import InputError
-from qiray.engine._schema import Schema
-from qiray.formats import _arrow
-from qiray.formats._bytes import ByteSource
-from qiray.formats._coordinates import BagOfWords, MatrixMarket
-from qiray.formats._delimited import DelimitedTable
-from qiray.formats._entries import EntryTable
-from qiray.formats._features import FeatureTable
+from qiray.data._schema import Schema
 from qiray.formats._findings import Findings
-from qiray.formats._jsonl import JsonTable
-from qiray.formats._libsvm import Libsvm
-from qiray.formats._options import Options
+from qiray.formats._options import ReadOptions
 from qiray.formats._reading import Batch, Reading
-from qiray.formats._roles import Chooser, EntryRoles
-from qiray.formats._sniff import sniff
-from qiray.formats._table import Table
-from qiray.formats._text import Text
+from qiray.formats.readers import _arrow
+from qiray.formats.readers._coordinates import BagOfWords, MatrixMarket
+from qiray.formats.readers._delimited import DelimitedTable
+from qiray.formats.readers._jsonl import JsonTable
+from qiray.formats.readers._libsvm import Libsvm
+from qiray.formats.tables._entries import EntryTable
+from qiray.formats.tables._features import FeatureTable
+from qiray.formats.tables._roles import Chooser, EntryRoles
+from qiray.formats.tables._table import SourceTable
+from qiray.formats.text._bytes import ByteSource
+from qiray.formats.text._decoding import Text
+from qiray.formats.text._sniff import sniff
 
 _SIGNATURES = {b"PAR1": "parquet", b"ARROW1": "arrow", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz"}
 _SUFFIXES = {
@@ -54,7 +54,7 @@ class _Nothing(Reading):
 
 def open_source(
     source: Any,
-    options: Options,
+    options: ReadOptions,
     schema: Schema,
     findings: Findings,
     stack: ExitStack,
@@ -80,12 +80,12 @@ def open_source(
 
 def open_table(
     source: Any,
-    options: Options,
+    options: ReadOptions,
     findings: Findings,
     stack: ExitStack,
     progress: Callable[[int, int | None], None] | None = None,
     expected_names: Sequence[str] = (),
-) -> Table | Reading | None:
+) -> SourceTable | Reading | None:
     """A table whose fields are yet to be chosen, a matrix in a format of its own, or None for no records."""
     is_path = isinstance(source, str | os.PathLike)
     if not is_path and not (hasattr(source, "read") and hasattr(source, "readable")):
@@ -100,7 +100,7 @@ def open_table(
         options.refuse_unused(f"{file.name}, which is not text", "header", "delimiter", "encoding")
         if format in ("parquet", "arrow"):
             return _arrow.from_parquet(file) if format == "parquet" else _arrow.from_ipc(file)
-        from qiray.formats._numpy import NpyTable, SparseNpz
+        from qiray.formats.readers._numpy import NpyTable, SparseNpz
 
         return NpyTable(file) if format == "npy" else SparseNpz(file, options)
     if file.peek(4) == b"\xd0\xcf\x11\xe0":

@@ -16,7 +16,7 @@ FORMATS = ("csv", "jsonl", "parquet", "arrow", "mtx", "libsvm", "uci", "npy", "n
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """The reading options of `Store.ingest`, which documents them."""
 
     row: Field | None = None
@@ -39,7 +39,7 @@ class Options:
     skip_lines: int = 0
 
     @classmethod
-    def of(cls, given: dict[str, Any]) -> "Options":
+    def of(cls, given: dict[str, Any]) -> "ReadOptions":
         known = [field.name for field in fields(cls)]
         for name in given.keys() - known:
             close = difflib.get_close_matches(name, known, n=1)

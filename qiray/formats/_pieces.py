@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from qiray.engine._batches import Declare, Rows
+from qiray.data._batches import Declare, Rows
 from qiray.formats._buffers import joined
 from qiray.formats._reading import Batch
 

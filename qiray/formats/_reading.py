@@ -6,10 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
-from qiray.engine._batches import Declare, Entries, Rows, Targets
-from qiray.engine._keys import Keys
+from qiray.data._batches import Declare, Entries, Rows, Targets
+from qiray.data._keys import Keys
 from qiray.formats._findings import Findings
-from qiray.formats._ids import IdReader
+from qiray.formats.tables._ids import IdReader
 
 Batch = Entries | Rows | Targets | Declare
 

@@ -16,17 +16,12 @@ _OPTIONS = {"nogil": True, "_nrt": False, "error_model": "numpy", "no_cfunc_wrap
 _REORDER = {"reassoc", "contract"}
 
 
-def kernel(function: Compiled, **options: Any) -> Compiled:
+def kernel(function: Compiled) -> Compiled:
     """Compile a function that Python calls, at its first call, and keep the code on disk."""
     try:
-        return njit(cache=True, **_OPTIONS, **options)(function)
+        return njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # no writable cache folder
-        return njit(**_OPTIONS, **options)(function)
-
-
-def summing_kernel(function: Compiled) -> Compiled:
-    """A kernel whose sums may be reordered, so that they vectorise."""
-    return kernel(function, fastmath=_REORDER)
+        return njit(**_OPTIONS)(function)
 
 
 def routine(function: Compiled) -> Compiled:

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from qiray._errors import InputError
-from qiray.engine._catalogue import Catalogue
-from qiray.engine._client import renumbered
-from qiray.engine._keys import as_keys, key_type
-from qiray.engine._values import Matrix, as_block, as_values
+from qiray.client._client import renumbered
+from qiray.data._catalogue import Catalogue
+from qiray.data._keys import as_keys, key_type
+from qiray.data._values import Matrix, as_block, as_values
 from qiray.store._results import Block
 
 _UNKNOWN = "which is not one of the model's columns; see its .columns"

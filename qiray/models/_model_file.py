@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from qiray._errors import StorageError
-from qiray.engine._catalogue import Catalogue
+from qiray.data._catalogue import Catalogue
 from qiray.kernels._hashing import text_buffers
 from qiray.models._report import Report
 

@@ -8,9 +8,9 @@ from numbers import Real
 from typing import Any
 
 from qiray._errors import AccuracyWarning, InputError
-from qiray.engine._keys import brief
-from qiray.engine._snapshot import Snapshot
-from qiray.engine._values import as_count
+from qiray.client._snapshot import Snapshot
+from qiray.data._keys import brief
+from qiray.data._values import as_count
 
 
 @dataclass(frozen=True)

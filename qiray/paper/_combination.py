@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from qiray._errors import InputError
-from qiray.engine._backend import call_all
-from qiray.engine._client import Client
-from qiray.engine._keys import Keys, as_keys, key_type, take_keys
+from qiray.backends._protocol import call_all
+from qiray.client._client import Client
+from qiray.data._keys import Keys, as_keys, key_type, take_keys
 from qiray.paper._length_squared import RowSketch
+from qiray.shard._shard import Shard
 
 
 class Combination:
@@ -62,4 +63,4 @@ class Combination:
 
 def store_state(client: Client) -> list[Any]:
     """Differs after any write."""
-    return call_all(client.backend, "status")
+    return call_all(client.backend, Shard.status)

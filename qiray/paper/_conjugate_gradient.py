@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from qiray.engine._values import Matrix
+from qiray.data._values import Matrix
 from qiray.sketch._matrices import row_masses
 
 _TOLERANCE = 1e-12

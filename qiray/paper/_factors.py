@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from qiray._errors import EmptyStoreError, InputError, UnknownKeyError
-from qiray.engine._catalogue import Catalogue
-from qiray.engine._client import Client
-from qiray.engine._keys import Keys, as_keys, brief, is_scalar, show_key, take_keys, to_numpy
-from qiray.engine._snapshot import Snapshot
-from qiray.engine._values import as_rng
+from qiray.client._client import Client
+from qiray.client._snapshot import Snapshot
+from qiray.data._catalogue import Catalogue
+from qiray.data._keys import Keys, as_keys, brief, is_scalar, keys_to_numpy, show_key, take_keys
+from qiray.data._values import as_rng
 from qiray.paper._combination import Combination
 from qiray.paper._length_squared import NO_COLUMNS, tree_over
 from qiray.paper._sampling_matrix import SamplingMatrix
@@ -127,7 +127,7 @@ def _draw_by_rejection(
         ids, probabilities = snapshot.draw_rows(trials, rng)
         chances = (snapshot.read(ids, columns).values @ w) ** 2 / (probabilities * snapshot.mass)
         accepted, left = np.concatenate([accepted, ids[rng.random(trials) < chances]]), left - trials
-    return to_numpy(snapshot.read(accepted[:count], NO_COLUMNS, keys=True).keys)
+    return keys_to_numpy(snapshot.read(accepted[:count], NO_COLUMNS, keys=True).keys)
 
 
 def _draw_by_pass(
@@ -143,5 +143,5 @@ def _draw_by_pass(
         if weights.any():
             total += weights.sum()
             taken = np.flatnonzero(rng.random(count) < weights.sum() / total)
-            keys[taken] = to_numpy(chunk.keys)[tree_over(weights).draw(rng.random(len(taken)))]
+            keys[taken] = keys_to_numpy(chunk.keys)[tree_over(weights).draw(rng.random(len(taken)))]
     return keys if total else None

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiray._errors import EmptyStoreError, InputError
-from qiray.engine._client import Client
-from qiray.engine._keys import Keys, as_keys, to_numpy
-from qiray.engine._snapshot import Snapshot
-from qiray.engine._values import Matrix, as_rng
+from qiray.client._client import Client
+from qiray.client._snapshot import Snapshot
+from qiray.data._keys import Keys, as_keys, keys_to_numpy
+from qiray.data._values import Matrix, as_rng
 from qiray.kernels._sum_tree import SumTree
 from qiray.paper._sampling_matrix import SamplingMatrix, from_draws
 from qiray.paper._sizes import as_size
@@ -44,7 +44,7 @@ def len_sq_sample(
     def sample(snapshot: Snapshot) -> tuple[SamplingMatrix, SamplingMatrix]:
         SA = sample_rows(snapshot, rows, generator)
         R, _ = sample_columns(SA, columns, generator)
-        return SA.S._named(to_numpy(SA.keys())), R._named(snapshot.columns.array[R.keys])
+        return SA.S._named(keys_to_numpy(SA.keys())), R._named(snapshot.columns.array[R.keys])
 
     return client.on_snapshot(sample)
 

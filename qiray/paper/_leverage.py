@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from qiray._errors import EmptyStoreError, InputError
-from qiray.engine._catalogue import Catalogue
-from qiray.engine._keys import as_keys
-from qiray.engine._values import Matrix, as_block, as_numbers, as_rng
+from qiray.data._catalogue import Catalogue
+from qiray.data._keys import as_keys
+from qiray.data._values import Matrix, as_block, as_numbers, as_rng
 from qiray.paper._length_squared import tree_over
 from qiray.paper._sampling_matrix import SamplingMatrix, from_draws
 from qiray.paper._sizes import as_real, as_size, embedding_rows, log

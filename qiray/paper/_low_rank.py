@@ -7,9 +7,9 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import svds
 
-from qiray.engine._keys import to_numpy
-from qiray.engine._snapshot import Snapshot
-from qiray.engine._values import Matrix, as_count, as_rng
+from qiray.client._snapshot import Snapshot
+from qiray.data._keys import keys_to_numpy
+from qiray.data._values import Matrix, as_count, as_rng
 from qiray.paper import _sizes as sizes
 from qiray.paper._combination import Combination, store_state
 from qiray.paper._factors import LowRankFactors
@@ -89,7 +89,7 @@ def build_low_rank_factors(
         UtSA = Combination(client, SA, U, since)
         stages = {"S": SA.S, "R1": R1, "R2": R2, "S2": S2, "R3": R3, "R4": R4}
         return LowRankFactors(
-            S=SA.S._named(to_numpy(UtSA.rows)),
+            S=SA.S._named(keys_to_numpy(UtSA.rows)),
             R=R._named(snapshot.columns.array[R.keys]),
             rank=int(found),
             stages={name: len(stage) for name, stage in stages.items()},

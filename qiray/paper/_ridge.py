@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from qiray._errors import AccuracyWarning, EmptyStoreError, InputError
-from qiray.engine._keys import is_scalar, to_numpy
-from qiray.engine._snapshot import Snapshot
-from qiray.engine._values import Matrix, as_rng
+from qiray.client._snapshot import Snapshot
+from qiray.data._keys import is_scalar, keys_to_numpy
+from qiray.data._values import Matrix, as_rng
 from qiray.paper import _sizes as sizes
 from qiray.paper._combination import Combination, store_state
 from qiray.paper._conjugate_gradient import solve_dual
@@ -109,7 +109,7 @@ def ridge_reg_dyn(
         if R is not None and not lazy:
             doubt = doubt or _worse_than_zero(SA, SB, solution.whole(), alpha)
         return RidgeSolution(
-            SA.S._named(to_numpy(solution.rows)),
+            SA.S._named(keys_to_numpy(solution.rows)),
             None if R is None else R._named(snapshot.columns.array[R.keys]),
             X[:, 0] if snapshot.schema.target_shape == () else X,
             solution,

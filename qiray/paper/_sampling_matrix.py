@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from qiray.engine._values import Matrix
+from qiray.data._values import Matrix
 from qiray.sketch._matrices import scaled_columns, scaled_rows
 
 

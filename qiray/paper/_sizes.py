@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from qiray._errors import InputError
-from qiray.engine._keys import brief
-from qiray.engine._values import Matrix, as_count
+from qiray.data._keys import brief
+from qiray.data._values import Matrix, as_count
 from qiray.sketch._matrices import to_dense
 
 MAX_DRAWS = 10_000_000

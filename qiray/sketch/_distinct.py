@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qiray.engine._row_data import RowData
-from qiray.engine._snapshot import Snapshot
-from qiray.engine._values import Matrix
+from qiray.client._snapshot import Snapshot
+from qiray.data._row_data import RowData
+from qiray.data._values import Matrix
 from qiray.sketch._matrices import column_masses, scaled_columns
 
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from qiray.engine._row_data import RowData
+from qiray.data._row_data import RowData
 from qiray.kernels._panels import add_product, empty_panels
 from qiray.sketch._matrices import gram, to_dense, triangle
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from qiray.engine._values import Matrix
+from qiray.data._values import Matrix
 from qiray.kernels._panels import add_product, empty_panels, from_panels, to_panels
 from qiray.kernels._threads import in_parallel
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from qiray._errors import InputError
-from qiray.engine import _admission as admission
-from qiray.engine._batches import Batch, Declare, Rows, Targets
-from qiray.engine._frames import column_keys
-from qiray.engine._keys import Keys, as_keys, is_scalar, take_keys
-from qiray.engine._schema import Schema
-from qiray.engine._values import Matrix, as_block, as_numbers, as_values, as_weights
+from qiray.client import _admission as admission
+from qiray.data._batches import Batch, Declare, Rows, Targets
+from qiray.data._frames import column_keys
+from qiray.data._keys import Keys, as_keys, is_scalar, take_keys
+from qiray.data._schema import Schema
+from qiray.data._values import Matrix, as_block, as_numbers, as_values, as_weights
 
 _LOAD_STEP = 1 << 20  # entries a batch
 _MAX_DECLARED = 1 << 24  # a wider sparse matrix keeps only the columns that have entries

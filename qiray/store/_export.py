@@ -10,19 +10,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qiray._errors import InputError
-from qiray.engine._catalogue import Catalogue
-from qiray.engine._client import Client
-from qiray.engine._keys import Keys, concat_keys, no_keys, sort_order, take_keys
-from qiray.engine._row_data import RowData
-from qiray.engine._snapshot import Snapshot
-from qiray.formats._arrow import COLUMN_TYPE
+from qiray.client._client import Client
+from qiray.client._snapshot import Snapshot
+from qiray.data._catalogue import Catalogue
+from qiray.data._keys import Keys, concat_keys, no_keys, sort_order, take_keys
+from qiray.data._row_data import RowData
 from qiray.formats._buffers import to_arrow, to_mask
 from qiray.formats._findings import Findings, counted, printable, show
-from qiray.formats._ids import MAX_KEY_BYTES, plain_integers
-from qiray.formats._names import ROW_KEY, WEIGHT, is_reserved, target_names
 from qiray.formats._options import one_of
-from qiray.formats._output import format_for, output
-from qiray.formats._write import FORMULA, TABLE_SUFFIXES, write_batches, write_matrix_market
+from qiray.formats.readers._arrow import COLUMN_TYPE
+from qiray.formats.tables._ids import MAX_KEY_BYTES, plain_integers
+from qiray.formats.tables._names import ROW_KEY, WEIGHT, is_reserved, target_names
+from qiray.formats.writers._output import format_for, output
+from qiray.formats.writers._write import FORMULA, TABLE_SUFFIXES, write_batches, write_matrix_market
 
 # Text gives no way to tell an empty id from a missing one, and a reader drops a line's byte-order mark.
 _UNFIT_FOR_TEXT = r"^$|\n\x{feff}"

@@ -4,7 +4,7 @@ import html
 from dataclasses import dataclass
 from pathlib import Path
 
-from qiray.engine._shard import ShardInfo
+from qiray.shard._shard import ShardInfo
 
 _HEADINGS = ("shard", "rows", "entries", "mass", "memory", "log", "restarts", "pid", "node")
 

@@ -1,7 +1,7 @@
 """Stores that outlive the job that made them."""
 
-from qiray.engine._client import Client
-from qiray.engine._schema import Schema
+from qiray.client._client import Client
+from qiray.data._schema import Schema
 from qiray.store._opening import check_timeout
 from qiray.store._store import Store
 
@@ -17,8 +17,8 @@ def connect(
         namespace: The one that the store was made with.
         timeout: Seconds that this handle waits for a shard that is starting, restarting or silent.
     """
-    from qiray.cluster._backend import find_ray
-    from qiray.cluster._calls import ActorGoneError
+    from qiray.backends.ray._backend import find_ray
+    from qiray.backends.ray._calls import ActorGoneError
 
     backend = find_ray(name, address, namespace, check_timeout(timeout))
     store = Store.__new__(Store)
@@ -34,7 +34,7 @@ def list_stores(
     *, address: str | None = None, namespace: str | None = None, timeout: float = 120.0
 ) -> list[str]:
     """The names of a cluster's stores, sorted. The arguments are those of `connect`."""
-    from qiray.cluster._backend import list_names
+    from qiray.backends.ray._backend import list_names
 
     return list_names(address, namespace, check_timeout(timeout))
 
@@ -46,6 +46,6 @@ def shutdown_store(
 
     The arguments are those of `connect`.
     """
-    from qiray.cluster._backend import shut_down
+    from qiray.backends.ray._backend import shut_down
 
     shut_down(name, address, namespace, check_timeout(timeout))

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from qiray._errors import InputError
-from qiray.engine._backend import MAX_SHARDS, Backend, Options
-from qiray.engine._catalogue import Catalogue
-from qiray.engine._keys import as_keys, brief, is_scalar, key_type, parse_key_type
-from qiray.engine._local import open_local
-from qiray.engine._schema import Schema
-from qiray.engine._values import as_count
+from qiray.backends._local import open_local
+from qiray.backends._protocol import MAX_SHARDS, Backend, StoreOptions
+from qiray.data._catalogue import Catalogue
+from qiray.data._keys import as_keys, brief, is_scalar, key_type, parse_key_type
+from qiray.data._schema import Schema
+from qiray.data._values import as_count
 
 
 def make_schema(columns: Any, row_type: Any, col_type: Any) -> Schema:
@@ -42,7 +42,7 @@ def open_backend(
 ) -> Backend:
     if path is not None and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
         raise InputError(f"path must be a folder's name or None, not {brief(path)}")
-    options = Options(
+    options = StoreOptions(
         schema,
         None if path is None else Path(path).expanduser().absolute(),
         None if shards is None else as_count(shards, "shards", most=MAX_SHARDS),
@@ -51,7 +51,7 @@ def open_backend(
         {name: value for name, value in cluster.items() if value is not None},
     )
     if backend == "ray":
-        from qiray.cluster._backend import open_ray
+        from qiray.backends.ray._backend import open_ray
 
         return open_ray(options)
     if backend != "local":

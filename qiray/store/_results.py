@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qiray.engine._values import Matrix
+from qiray.data._values import Matrix
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 
 from qiray._errors import InputError
-from qiray.engine._backend import call_all
-from qiray.engine._batches import Batch, DeleteColumns, DeleteRows, Entries
-from qiray.engine._catalogue import Catalogue
-from qiray.engine._client import Client, renumbered
-from qiray.engine._frames import column_keys
-from qiray.engine._keys import Keys, as_keys, is_scalar, sort_order, take_keys, to_numpy
-from qiray.engine._schema import Schema
-from qiray.engine._values import Matrix, as_block, as_count, as_rng
-from qiray.engine._writes import check_batch_id
+from qiray.backends._protocol import call_all
+from qiray.client._client import Client, renumbered
+from qiray.client._sending import check_batch_id
+from qiray.data._batches import Batch, DeleteColumns, DeleteRows, Entries
+from qiray.data._catalogue import Catalogue
+from qiray.data._frames import column_keys
+from qiray.data._keys import Keys, as_keys, is_scalar, keys_to_numpy, sort_order, take_keys
+from qiray.data._schema import Schema
+from qiray.data._values import Matrix, as_block, as_count, as_rng
+from qiray.shard._shard import Shard
 from qiray.store import _arguments as arguments
 from qiray.store._info import StoreInfo
 from qiray.store._opening import make_schema, open_backend
@@ -24,7 +25,7 @@ from qiray.store._writer import BufferedWriter, close_writers
 
 if TYPE_CHECKING:
     from qiray.store._export import ExportResult
-    from qiray.store._ingest import IngestResult
+    from qiray.store.ingest._result import IngestResult
 
 Seed = int | np.random.Generator | None
 
@@ -109,7 +110,7 @@ class Store:
         import functools
         import inspect
 
-        from qiray.store._ingest import load
+        from qiray.store.ingest._job import load
 
         own = {name: options.pop(name) for name in inspect.signature(cls).parameters if name in options}
         schema = make_schema(own.pop("columns", None), own.get("row_type"), own.get("col_type"))
@@ -197,8 +198,8 @@ class Store:
             skip_lines: How many lines to pass over at the top.
             progress: Called with the stage ("reading" or "writing"), the amount done, and the total or None.
         """
-        from qiray.store._datasets import ingest_dataset, is_dataset
-        from qiray.store._ingest import ingest
+        from qiray.store.ingest._datasets import ingest_dataset, is_dataset
+        from qiray.store.ingest._job import ingest
 
         options.update(row=row, col=col, value=value, target=target, weight=weight, op=op, on_error=on_error)
         if is_dataset(source):
@@ -210,7 +211,7 @@ class Store:
 
         Its tasks write straight to the shards, in no order, and exactly once even when Ray retries them.
         """
-        from qiray.store._datasets import datasink
+        from qiray.store.ingest._datasets import datasink
 
         return datasink(self._client, batch_id, options)
 
@@ -282,7 +283,7 @@ class Store:
     @property
     def mass(self) -> float:
         """‖A‖²_F."""
-        return sum(status.mass for status in call_all(self._client.backend, "status"))
+        return sum(status.mass for status in call_all(self._client.backend, Shard.status))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -292,12 +293,12 @@ class Store:
     @property
     def nnz(self) -> int:
         """How many entries there are, zeros that were set included."""
-        return sum(shard.nnz for shard in call_all(self._client.backend, "info"))
+        return sum(shard.nnz for shard in call_all(self._client.backend, Shard.info))
 
     def info(self) -> StoreInfo:
         """The store's layout and sizes, and those of each shard."""
         backend, schema = self._client.backend, self._client.refreshed_schema()
-        shards = tuple(call_all(backend, "info"))
+        shards = tuple(call_all(backend, Shard.info))
         return StoreInfo(
             layout="sparse" if schema.columns is None else "dense",
             backend="ray" if backend.remote else "local",
@@ -312,7 +313,7 @@ class Store:
 
     def checkpoint(self) -> None:
         """Fold the log into a checkpoint now. It also happens by itself. Does nothing in memory."""
-        call_all(self._client.backend, "checkpoint")
+        call_all(self._client.backend, Shard.checkpoint)
 
     def close(self) -> None:
         """Flush its writers, then release this handle and an unnamed store's actors. Deletes no file."""
@@ -365,8 +366,10 @@ def _block(rows: Keys, columns: Catalogue, values: Matrix) -> Block:
     else:
         values = values if values.indices.flags.writeable and values.data.flags.writeable else values.copy()
         values.sort_indices()
-    return Block(np.array(to_numpy(rows)), columns.array, values)
+    return Block(np.array(keys_to_numpy(rows)), columns.array, values)
 
 
 def _sample(keys: Keys, probabilities: np.ndarray) -> Sample:
-    return Sample(np.require(to_numpy(keys), requirements="W"), np.require(probabilities, requirements="W"))
+    return Sample(
+        np.require(keys_to_numpy(keys), requirements="W"), np.require(probabilities, requirements="W")
+    )

@@ -13,12 +13,12 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from qiray._errors import InputError, UnavailableError
-from qiray.engine._batches import Entries
-from qiray.engine._client import Client
-from qiray.engine._keys import as_keys, brief, is_scalar, key_type, to_numpy
-from qiray.engine._schema import Schema
-from qiray.engine._values import MAX_MAGNITUDE, as_count, as_values
-from qiray.engine._writes import Sender
+from qiray.client._client import Client
+from qiray.client._sending import Sender
+from qiray.data._batches import Entries
+from qiray.data._keys import as_keys, brief, is_scalar, key_type, keys_to_numpy
+from qiray.data._schema import Schema
+from qiray.data._values import MAX_MAGNITUDE, as_count, as_values
 
 _OPS: tuple[Literal["set", "add", "delete"], ...] = ("set", "add", "delete")
 _SET, _ADD, _DELETE = range(3)
@@ -186,7 +186,7 @@ class BufferedWriter:
         if schema.columns is not None and op != _DELETE:
             schema.columns.require(cols, "col", "which is not a column of this dense store")
         self._schema = schema.merged(Schema(None, key_type(rows), key_type(cols)))
-        (row,), (col,) = to_numpy(rows).tolist(), to_numpy(cols).tolist()
+        (row,), (col,) = keys_to_numpy(rows).tolist(), keys_to_numpy(cols).tolist()
         self._row_class, self._col_class = type(row), type(col)
         return row, col, number
 

@@ -8,7 +8,7 @@ import pytest
 from distributions import p_value
 
 import qiray
-from qiray.engine._client import Client
+from qiray.client._client import Client
 
 
 def contents(path):

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import svds
 
 import qiray
 from qiray._workloads import planted
-from qiray.engine._snapshot import Snapshot
+from qiray.client._snapshot import Snapshot
 from qiray.paper import build_low_rank_factors
 
 

@@ -4,9 +4,10 @@ from distributions import p_value
 from scipy import sparse
 
 import qiray
-from qiray.engine._batches import Entries
-from qiray.engine._ledger import Ticket
+from qiray.data._batches import Entries
 from qiray.kernels._hashing import split_by_shard
+from qiray.shard._ledger import Ticket
+from qiray.shard._shard import Shard
 
 DRAWS = 60_000
 
@@ -56,7 +57,7 @@ def test_probabilities_are_those_used_while_the_coordinator_lags(make_store):
     first, second = (int(group[0]) for group in split_by_shard(np.arange(9), 2))
     store.set([first, second], 0, 1)
     unreported = Entries("set", np.array([second]), np.array([0]), np.array([3.0]))
-    store._client.backend.submit(1, "write", unreported, store._client.schema(), Ticket()).result()
+    store._client.backend.submit(1, Shard.write, unreported, store._client.schema(), Ticket()).result()
     lagging, caught_up = store.sample_rows(5000, rng=0), store.sample_rows(5000, rng=0)
     assert set(lagging.probabilities) == {0.5}
     assert p_value(lagging.keys, {first: 1, second: 1}) > 1e-3
@@ -68,7 +69,7 @@ def test_column_probabilities_stay_right_when_a_write_lands_mid_draw(matrix, mon
     submit = store._client.backend.submit
 
     def write_first(shard, method, *arguments):
-        if method == "column_masses":
+        if method is Shard.column_masses:
             store.set(0, 3, 40)
         return submit(shard, method, *arguments)
 

@@ -6,6 +6,7 @@ from clusters import eventually, output_of, python
 from oracle import Oracle
 
 import qiray
+from qiray.shard._shard import Shard
 
 
 @pytest.mark.parametrize(("key", "columns"), [(int, None), (str, list("0123"))])
@@ -53,7 +54,7 @@ def test_a_failed_flush_reaches_the_caller_and_another_applies_nothing_twice(mak
     submit, broken = store._client.backend.submit, [True]
 
     def second_disk_is_full(shard, method, *arguments):
-        if broken and (shard, method) == (1, "write"):
+        if broken and (shard, method) == (1, Shard.write):
             raise qiray.StorageError("the disk is full")
         return submit(shard, method, *arguments)
 

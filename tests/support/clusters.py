@@ -90,7 +90,7 @@ class Cluster:
         """Connect this process, unless it still is."""
         import ray
 
-        from qiray.cluster._internals import connection
+        from qiray.backends.ray._internals import connection
 
         if self._connection is None or connection() != self._connection:
             ray.shutdown()

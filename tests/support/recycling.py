@@ -9,7 +9,7 @@ class ActorRecycler:
         self._busy = {}
 
     def install(self, monkeypatch):
-        from qiray.cluster import _handle, _launch
+        from qiray.backends.ray import _handle, _launch
 
         self._start, self._stop = _launch.start_actor, _handle.stop
         monkeypatch.setattr(_launch, "start_actor", self.start)
@@ -18,8 +18,8 @@ class ActorRecycler:
     def start(self, kind, settings, *arguments):
         import ray
 
-        from qiray.cluster._actors import CoordinatorActor
-        from qiray.cluster._internals import connection
+        from qiray.backends.ray._actors import CoordinatorActor
+        from qiray.backends.ray._internals import connection
 
         if "name" in settings or settings.get("max_restarts"):
             return self._start(kind, settings, *arguments)

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from qiray._errors import EmptyStoreError, InputError, UnavailableError, UnknownKeyError
-from qiray.engine._catalogue import Catalogue
-from qiray.engine._client import Client
-from qiray.engine._keys import Keys, as_keys, is_scalar, key_type, show_key, take_keys, to_numpy
-from qiray.engine._schema import Schema
-from qiray.engine._values import Matrix, as_count, as_rng
+from qiray.client._client import Client
+from qiray.data._catalogue import Catalogue
+from qiray.data._keys import Keys, as_keys, is_scalar, key_type, keys_to_numpy, show_key, take_keys
+from qiray.data._schema import Schema
+from qiray.data._values import Matrix, as_count, as_rng
 from qiray.kernels._dense_rows import stored_mask
 from qiray.models._alignment import keyed_rows, over_columns
 from qiray.models._model_file import write_model
@@ -142,7 +142,7 @@ class LowRankModel:
                 scores[:, barred] = scores[np.arange(len(scores)), positions[run]] = -np.inf
                 yield best_columns(scores, count)
 
-        return ranking(to_numpy(keys).reshape(() if is_scalar(cols) else -1), self.columns, parts())
+        return ranking(keys_to_numpy(keys).reshape(() if is_scalar(cols) else -1), self.columns, parts())
 
     def sample_columns(self, row: int | str, n: int, *, rng: Seed = None) -> Sample:
         """`n` independent columns, each with probability Zᵢⱼ² / ‖Zᵢ‖²."""
@@ -174,7 +174,7 @@ class LowRankModel:
                 snapshot, self._vectors_over(snapshot.columns) @ weights, count, generator
             )
         )
-        return Sample(to_numpy(keys), probabilities)
+        return Sample(keys_to_numpy(keys), probabilities)
 
     def with_store(self, store: Store) -> "LowRankModel":
         """The same model, reading its rows from `store`."""
@@ -215,7 +215,7 @@ class LowRankModel:
             raise InputError("give either rows or history=")
         if history is None:
             keys = as_keys(rows, "rows", self._store.schema().row_type)
-            return to_numpy(keys).reshape(() if is_scalar(rows) else -1), self._read(keys)
+            return keys_to_numpy(keys).reshape(() if is_scalar(rows) else -1), self._read(keys)
         values = keyed_rows(history, self._columns, "history")
         names = history.rows if isinstance(history, Block) else np.arange(values.shape[0])
         return np.reshape(names, () if isinstance(history, Mapping) else -1), values

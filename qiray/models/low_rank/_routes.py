@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qiray._errors import EmptyStoreError, InputError
-from qiray.engine._snapshot import Snapshot
-from qiray.engine._values import Matrix, as_count, as_rng
+from qiray.client._snapshot import Snapshot
+from qiray.data._values import Matrix, as_count, as_rng
 from qiray.kernels._threads import single_threaded_blas
 from qiray.models._report import Goal, Report, next_sample_size
 from qiray.models.low_rank import _solvers as solvers
 from qiray.models.low_rank._loss import allowed_loss, error_of, rounding_floor, sampling_loss, solver_loss
 from qiray.models.low_rank._model import LowRankModel
-from qiray.models.low_rank._solvers import Spectrum
+from qiray.models.low_rank._solvers import Eigenpairs
 from qiray.sketch._distinct import sample_columns, sample_rows
 from qiray.sketch._jobs import DIRECT_COLUMNS
 from qiray.sketch._matrices import multiply, row_masses, scaled_rows, touched_columns
@@ -31,7 +31,7 @@ _GRAM_COLUMNS_PER_VECTOR = 32  # up to this many, one pass for AᵀA is cheaper 
 
 @dataclass(frozen=True)
 class _Attempt:
-    spectrum: Spectrum
+    spectrum: Eigenpairs
     error: float
     route: str
     sampled: tuple[int, int] = (0, 0)
@@ -185,7 +185,7 @@ def _from_sample(
 
 def _through_columns(
     matrix: Matrix, narrow: Matrix, rank: int, eps: float, rng: np.random.Generator
-) -> Spectrum:
+) -> Eigenpairs:
     """Left singular vectors from the sampled columns, and then the whole sampled rows projected on them."""
     inner = solvers.solve_in_memory(narrow, rank, _SOLVER_SHARE * eps, rng)
     found = solvers.through_rows(matrix, multiply(narrow, inner.vectors) / np.sqrt(inner.values), 0)
@@ -193,10 +193,10 @@ def _through_columns(
     values, rotation = (part[..., ::-1] for part in np.linalg.eigh(found.vectors.T @ images))
     vectors, values = found.vectors @ rotation, np.maximum(values, 0)
     residuals = np.linalg.norm(images @ rotation - vectors * values, axis=0)
-    return Spectrum(vectors, values, solver_loss(values, residuals, rank))
+    return Eigenpairs(vectors, values, solver_loss(values, residuals, rank))
 
 
-def _solved(spectrum: Spectrum, rank: int, route: str) -> _Attempt:
+def _solved(spectrum: Eigenpairs, rank: int, route: str) -> _Attempt:
     return _Attempt(
         spectrum, error_of(spectrum.loss, spectrum.energy(rank), 1, 2 * rounding_floor(rank, 1)), route
     )

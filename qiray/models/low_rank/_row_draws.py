@@ -6,9 +6,9 @@ from typing import ClassVar
 import numpy as np
 
 from qiray._errors import EmptyStoreError
-from qiray.engine._keys import Keys, concat_keys, take_keys
-from qiray.engine._row_data import RowData
-from qiray.engine._snapshot import Snapshot
+from qiray.client._snapshot import Snapshot
+from qiray.data._keys import Keys, concat_keys, take_keys
+from qiray.data._row_data import RowData
 
 _FIRST_TRIALS = 4096
 _MAX_TRIAL_ENTRIES = 1 << 23  # read at a time

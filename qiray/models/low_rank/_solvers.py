@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qiray.engine._snapshot import Snapshot
-from qiray.engine._values import Matrix
+from qiray.client._snapshot import Snapshot
+from qiray.data._values import Matrix
 from qiray.kernels._panels import WIDTH, from_panels, to_panels
 from qiray.kernels._threads import single_threaded_blas
 from qiray.models.low_rank._loss import allowed_loss, rounding_floor, solver_loss
@@ -24,7 +24,7 @@ _LEAST_STEPS = 4  # for a random vector to bring out a direction that the start 
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class Eigenpairs:
     """Orthonormal columns V, the energy of each in the matrix, and a bound on the solver's loss.
 
     Energies are squared singular values in units of the store's mass, so that no square overflows. Those of
@@ -45,7 +45,7 @@ def block_width(rank: int) -> int:
 
 def solve_in_memory(
     matrix: Matrix, rank: int, eps: float, rng: np.random.Generator, guess: np.ndarray | None = None
-) -> Spectrum:
+) -> Eigenpairs:
     """For a matrix of mass about 1. Works on its shorter side."""
     matrix, width = dense_if_full(matrix), block_width(rank)
     wide, side = matrix.shape[0] < matrix.shape[1], min(matrix.shape)
@@ -67,16 +67,16 @@ def solve_in_memory(
     return through_rows(matrix, found.vectors, found.loss) if wide else found
 
 
-def through_rows(matrix: Matrix, left: np.ndarray, loss: float) -> Spectrum:
+def through_rows(matrix: Matrix, left: np.ndarray, loss: float) -> Eigenpairs:
     """Right singular vectors from left ones: those of UᵀA."""
     projected = multiply(matrix, left, (True,))
     values, rotation = np.linalg.eigh(projected.T @ projected)
     if values[0] <= 1e-4 * values[-1]:  # would cost digits of orthogonality
-        return Spectrum(*_leading_singular(projected.T, left.shape[1]), loss)
-    return Spectrum(projected @ (rotation / np.sqrt(values))[:, ::-1], values[::-1], loss)
+        return Eigenpairs(*_leading_singular(projected.T, left.shape[1]), loss)
+    return Eigenpairs(projected @ (rotation / np.sqrt(values))[:, ::-1], values[::-1], loss)
 
 
-def solve_by_gram(snapshot: Snapshot, rank: int, eps: float, max_passes: float) -> Spectrum:
+def solve_by_gram(snapshot: Snapshot, rank: int, eps: float, max_passes: float) -> Eigenpairs:
     """One pass; a second, by QR, if the first one's rounding would show."""
     found = _eigenpairs(snapshot.fold(Gram(snapshot.shape[1])) / snapshot.mass, rank)
     if _drowned(found, rank, eps, 1) and snapshot.passes < max_passes:
@@ -92,7 +92,7 @@ def solve_by_passes(
     max_passes: float,
     rng: np.random.Generator,
     guess: np.ndarray | None,
-) -> Spectrum:
+) -> Eigenpairs:
     """One pass for each step of block Lanczos."""
 
     def apply(block: np.ndarray) -> np.ndarray:
@@ -118,7 +118,7 @@ def _iterate(
     eps: float,
     mass: float,
     max_steps: float = MAX_STEPS,
-) -> Spectrum:
+) -> Eigenpairs:
     for ritz in lanczos(apply, start):
         energy = float(ritz.values[:rank].sum())
         loss = max(mass - energy, 0)
@@ -132,22 +132,22 @@ def _iterate(
         ):
             break
     kept = ritz.values > _ZERO * ritz.values[0]
-    return Spectrum(ritz.vectors()[:, kept], ritz.values[kept], loss)
+    return Eigenpairs(ritz.vectors()[:, kept], ritz.values[kept], loss)
 
 
-def _drowned(found: Spectrum, rank: int, eps: float, mass: float) -> bool:
+def _drowned(found: Eigenpairs, rank: int, eps: float, mass: float) -> bool:
     """Whether so little lies beyond the rank that the rounding of AᵀA matters."""
     return allowed_loss(eps, found.energy(rank), mass) < 10 * rounding_floor(rank, mass)
 
 
-def _eigenpairs(symmetric: np.ndarray, rank: int) -> Spectrum:
+def _eigenpairs(symmetric: np.ndarray, rank: int) -> Eigenpairs:
     values, vectors = np.linalg.eigh(symmetric)
     kept = np.flatnonzero(values > _ZERO * values[-1])[::-1][: block_width(rank)]
-    return Spectrum(vectors[:, kept], values[kept], rounding_floor(rank, values.sum()))
+    return Eigenpairs(vectors[:, kept], values[kept], rounding_floor(rank, values.sum()))
 
 
-def _singular_pairs(matrix: np.ndarray, rank: int) -> Spectrum:
-    return Spectrum(*_leading_singular(matrix, block_width(rank)), 0.0)
+def _singular_pairs(matrix: np.ndarray, rank: int) -> Eigenpairs:
+    return Eigenpairs(*_leading_singular(matrix, block_width(rank)), 0.0)
 
 
 def _leading_singular(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

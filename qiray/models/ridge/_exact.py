@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qiray.engine._row_data import RowData
+from qiray.data._row_data import RowData
 from qiray.models.ridge._direct import solve_narrow, solve_wide
 from qiray.models.ridge._iterative import preconditioner, random_mixes, solve_iteratively
 from qiray.models.ridge._problem import Problem, Solution

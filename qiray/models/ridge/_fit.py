@@ -10,10 +10,10 @@ import pyarrow as pa
 from scipy import sparse
 
 from qiray._errors import InputError
-from qiray.engine._catalogue import Catalogue
-from qiray.engine._frames import column_keys, labels_of
-from qiray.engine._keys import brief, key_type
-from qiray.engine._values import Matrix, as_block, as_numbers, as_values
+from qiray.data._catalogue import Catalogue
+from qiray.data._frames import column_keys, labels_of
+from qiray.data._keys import brief, key_type
+from qiray.data._values import Matrix, as_block, as_numbers, as_values
 from qiray.models._alignment import keyed_rows
 from qiray.models._model_file import write_model
 from qiray.models._report import Report

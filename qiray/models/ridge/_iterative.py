@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from qiray.engine._row_data import RowData
+from qiray.data._row_data import RowData
 from qiray.models.ridge._direct import NOISE
 from qiray.models.ridge._problem import Problem, Solution, relative_error
 from qiray.sketch._jobs import Summed

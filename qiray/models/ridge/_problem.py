@@ -11,12 +11,12 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from qiray.engine._passes import Job, Total, run_pass
-from qiray.engine._row_data import RowData
-from qiray.engine._snapshot import Snapshot
-from qiray.engine._values import Matrix
+from qiray.client._snapshot import Snapshot
+from qiray.data._row_data import RowData
+from qiray.data._values import Matrix
 from qiray.kernels._column_probes import SQUARES, SUM
 from qiray.kernels._design import design_rows
+from qiray.shard._passes import Job, Total, run_pass
 from qiray.sketch._jobs import Gram, Triangle
 from qiray.sketch._matrices import DENSE_ENOUGH, gram, scaled_rows, squared, to_dense
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qiray._errors import EmptyStoreError, InputError
-from qiray.engine._snapshot import Snapshot
-from qiray.engine._values import as_rng, as_values
+from qiray.client._snapshot import Snapshot
+from qiray.data._values import as_rng, as_values
 from qiray.kernels._threads import single_threaded_blas
 from qiray.models._report import Goal, next_sample_size
 from qiray.models.ridge._exact import solve_fully

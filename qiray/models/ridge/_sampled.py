@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qiray.engine._passes import chunk_ranges
-from qiray.engine._row_data import RowData
+from qiray.data._row_data import RowData
 from qiray.kernels._column_probes import PROBES, SQUARES, SUM
 from qiray.kernels._threads import in_parallel
 from qiray.models._report import upper_quantile
 from qiray.models.ridge._direct import NOISE, gram_directions, solve_in_directions
 from qiray.models.ridge._problem import Problem, Solution, relative_error
+from qiray.shard._passes import chunk_ranges
 from qiray.sketch._distinct import RowSample
 from qiray.sketch._matrices import length, multiply, row_masses, scaled_columns, squared
 

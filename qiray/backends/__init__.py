@@ -1,0 +1,1 @@
+"""The places where shards run, behind one protocol."""

@@ -1,0 +1,102 @@
+"""The backend that runs shards in the caller's process."""
+
+import threading
+import weakref
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, Concatenate, NamedTuple, NoReturn
+
+from qiray._errors import InputError, UnavailableError
+from qiray.backends._coordinator import Coordinator
+from qiray.backends._protocol import Arguments, Receiver, Reply, Result, StoreOptions
+from qiray.shard._shard import Shard
+
+
+class _Done(NamedTuple):
+    value: Any
+
+    def result(self) -> Any:
+        return self.value
+
+
+class LocalBackend:
+    remote = False
+    name = None
+
+    def __init__(self, shards: list[Shard], path: Path | None = None) -> None:
+        self.shards = len(shards)
+        self.path = path
+        self._shards = shards
+        self._coordinator = Coordinator(len(shards))
+        self._finalizer = None if path is None else weakref.finalize(self, _close_forgotten, shards)
+
+    def submit(
+        self,
+        shard: int,
+        method: Callable[Concatenate[Receiver, Arguments], Result],
+        /,
+        *arguments: Arguments.args,
+        **_: Arguments.kwargs,
+    ) -> Reply[Result]:
+        return _Done(self._open_shards()[shard].run(method, arguments))
+
+    def coordinate(
+        self,
+        method: Callable[Concatenate[Coordinator, Arguments], Result],
+        /,
+        *arguments: Arguments.args,
+        **_: Arguments.kwargs,
+    ) -> Result:
+        self._open_shards()
+        return method(self._coordinator, *arguments, **_)
+
+    def close(self) -> None:
+        shards, self._shards = self._shards, []
+        if self._finalizer:
+            self._finalizer.detach()
+        _close_all(shards)
+
+    def shutdown(self) -> None:
+        self.close()
+
+    def __reduce__(self) -> NoReturn:
+        raise InputError('a local store cannot leave its process; make it with backend="ray" to pass it on')
+
+    def _open_shards(self) -> list[Shard]:
+        shards = self._shards
+        if not shards:
+            raise UnavailableError("the store is closed; open it again")
+        return shards
+
+
+def open_local(options: StoreOptions) -> LocalBackend:
+    if options.path is None:
+        return LocalBackend([Shard(index, options.schema) for index in range(options.shards or 1)])
+    from qiray.shard.durable import DurableShard, claim
+
+    held = claim(options, "a local store")
+    shards: list[Shard] = []
+    try:
+        shards.extend(DurableShard(index, held.spec) for index in range(held.spec.shards))
+        return LocalBackend(shards, options.path)
+    except BaseException:
+        _close_all(shards)
+        raise
+    finally:
+        held.release()
+
+
+def _close_all(shards: list[Shard]) -> None:
+    """Every one, even if some fail."""
+    with ExitStack() as stack:
+        for shard in shards:
+            stack.callback(shard.close)
+
+
+def _close_forgotten(shards: list[Shard]) -> None:
+    # Garbage may be collected in a shard's own checkpoint thread, which closing waits for.
+    if threading.current_thread().name.startswith("qiray-checkpoint"):
+        threading.Thread(target=_close_all, args=(shards,), daemon=True).start()
+    else:
+        _close_all(shards)

@@ -1,0 +1,99 @@
+"""What a client needs of the place where shards run."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+
+from qiray.backends._coordinator import Coordinator
+from qiray.data._schema import Schema
+from qiray.shard._pinned import PinnedReads
+from qiray.shard._shard import Shard
+
+MAX_SHARDS = 4096
+
+Arguments = ParamSpec("Arguments")
+Receiver = TypeVar("Receiver", Shard, PinnedReads)
+Result = TypeVar("Result")
+Outcome = TypeVar("Outcome", covariant=True)
+
+
+@dataclass(frozen=True)
+class StoreOptions:
+    """How a store was asked for, already checked."""
+
+    schema: Schema
+    path: Path | None = None  # absolute
+    shards: int | None = None  # None: as many as it has, or the backend's default
+    sync: bool = True
+    timeout: float = 120.0
+    cluster: dict[str, Any] = field(default_factory=dict)  # options of the Ray backend alone
+
+
+class Reply(Protocol[Outcome]):
+    def result(self) -> Outcome:
+        """Wait for the call. Raises what the shard raised, or `UnavailableError`."""
+
+
+class Backend(Protocol):
+    """Runs methods of `Shard`, `PinnedReads` and `Coordinator`, with positional arguments. Thread-safe."""
+
+    @property
+    def shards(self) -> int: ...
+
+    @property
+    def remote(self) -> bool:
+        """Whether calls may be repeated and shards may outlive a client: writes need tickets, pins leases."""
+
+    @property
+    def path(self) -> Path | None: ...
+
+    @property
+    def name(self) -> str | None: ...
+
+    def submit(
+        self,
+        shard: int,
+        method: Callable[Concatenate[Receiver, Arguments], Result],
+        /,
+        *arguments: Arguments.args,
+        **_: Arguments.kwargs,
+    ) -> Reply[Result]: ...
+
+    def coordinate(
+        self,
+        method: Callable[Concatenate[Coordinator, Arguments], Result],
+        /,
+        *arguments: Arguments.args,
+        **_: Arguments.kwargs,
+    ) -> Result: ...
+
+    def close(self) -> None:
+        """Release this handle. Later calls raise `UnavailableError`."""
+
+    def shutdown(self) -> None:
+        """Stop the shards too, even if they would outlive the handle."""
+
+
+def collect(replies: Iterable[Reply[Result]]) -> list[Result]:
+    """Wait for every reply, even after one has failed, so that no call is left in flight."""
+    results, failure = [], None
+    for reply in list(replies):
+        try:
+            results.append(reply.result())
+        except Exception as error:
+            failure = failure or error
+    if failure:
+        raise failure
+    return results
+
+
+def call_all(
+    backend: Backend,
+    method: Callable[Concatenate[Receiver, Arguments], Result],
+    /,
+    *arguments: Arguments.args,
+    **keywords: Arguments.kwargs,
+) -> list[Result]:
+    """The same call on every shard at once."""
+    return collect(backend.submit(shard, method, *arguments, **keywords) for shard in range(backend.shards))

@@ -1,0 +1,1 @@
+"""What runs in the caller: checking, routing, sending, draws and snapshots."""

@@ -1,0 +1,214 @@
+"""One version of every shard, to draw from, read and pass over while writers carry on."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from qiray.backends._coordinator import Coordinator
+from qiray.backends._protocol import Backend, collect
+from qiray.client._column_map import ColumnMap
+from qiray.client._draws import new_seeds, no_mass
+from qiray.data._row_data import RowData, concat_rows, in_order
+from qiray.data._schema import Schema
+from qiray.shard._arrivals import Race
+from qiray.shard._passes import Job, Total, chunk_ranges
+from qiray.shard._pinned import Pinned, PinnedReads
+from qiray.shard._targets import LabelTotals
+from qiray.shard._version import Request
+
+_SLOT_BITS = 32
+
+
+class Snapshot:
+    """Columns are positions in `columns`. Rows are opaque int64 ids, good for this snapshot only.
+
+    Each call makes O(shards) calls on the backend. `entries_read` and `passes` count the work so far.
+    """
+
+    def __init__(
+        self, backend: Backend, pin: str, parts: list[Pinned], column_map: ColumnMap, schema: Schema
+    ) -> None:
+        self.schema = schema
+        self.columns = column_map.catalogue
+        self.dense = schema.columns is not None
+        self.shape = sum(part.rows for part in parts), len(self.columns)
+        self.nnz = sum(part.nnz for part in parts)
+        self.mass = sum(part.status.mass for part in parts)
+        self.entries_read = 0
+        self.passes = 0
+        self._backend, self._pin, self._parts, self._map = backend, pin, parts, column_map
+
+    @property
+    def entries(self) -> int:
+        """How many numbers a pass reads."""
+        return self.shape[0] * self.shape[1] if self.dense else self.nnz
+
+    @functools.cached_property
+    def labels(self) -> LabelTotals | None:
+        """Sums over the rows that take part in a ridge fit, if pinned with `labels` and there are any."""
+        held = [
+            (shard, part.labels) for shard, part in enumerate(self._parts) if part.labels and part.labels.rows
+        ]
+        if not held:
+            return None
+        rows, weight, mass, _, targets = zip(*(totals for _, totals in held), strict=True)
+        columns = np.zeros((len(self.columns), targets[0].shape[1]))
+        for shard, totals in held:
+            slots = self._map.lists[shard].slots
+            columns[self._map.positions[shard][slots]] += totals.columns[slots]
+        return LabelTotals(sum(rows), sum(weight), sum(mass), columns, np.sum(targets, axis=0))
+
+    def draw_rows(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Independent length-squared draws, in random order: row ids and their probabilities."""
+        if self.mass == 0:
+            raise no_mass()
+        coordinator, seeds = Coordinator(len(self._parts)), new_seeds(rng, len(self._parts) + 1)
+        coordinator.report([part.status for part in self._parts])
+        counts = coordinator.allocate(count, seeds[-1]).counts
+        replies = collect(
+            self._backend.submit(shard, PinnedReads.draw_rows, self._pin, n, seeds[shard])
+            for shard, n in enumerate(counts.tolist())
+        )
+        order = rng.permutation(count)
+        masses = np.concatenate([masses for _, masses in replies])
+        return _row_ids([slots for slots, _ in replies])[order], masses[order] / self.mass
+
+    def draw_distinct(
+        self, count: int, rng: np.random.Generator, labelled: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Up to `count` distinct rows: their ids, and the probability π with which each got in.
+
+        Rows are drawn by mass. If `labelled`, half by weighted mass and half by weight, which also finds
+        the rows that are small or zero.
+        """
+        sizes = np.array([self._tree_totals(part, labelled) for part in self._parts])
+        totals = sizes.sum(axis=0)
+        if not totals.any():
+            raise no_mass()
+        rates = (sizes[:, totals > 0] / totals[totals > 0]).sum(axis=1)
+        expected = 1.1 * count + 4 * np.sqrt(count) + 8
+        steps = [int(step + 4 * np.sqrt(step)) + 16 for step in expected * rates / rates.sum()]
+        seeds = new_seeds(rng, len(rates))
+        # Repeats use up time, so the first horizon may fall short; one shard can simply count.
+        for horizon in (expected / rates.sum(), np.inf)[len(rates) == 1 :]:
+            races = [Race(tuple(totals), count + 1, horizon, *own) for own in zip(steps, seeds, strict=True)]
+            parts = collect(
+                self._backend.submit(shard, PinnedReads.race, self._pin, race, labelled)
+                for shard, race in enumerate(races)
+            )
+            times = np.concatenate([part.times for part in parts])
+            order = np.argpartition(times, count) if len(times) > count else np.arange(len(times))
+            cutoff = times[order[count]] if len(times) > count else np.inf
+            if cutoff <= min(part.complete_until for part in parts):
+                break
+        ids = _row_ids([part.slots for part in parts])
+        chosen = order[:count][np.argsort(ids[order[:count]])]
+        chosen_rates = np.concatenate([part.rates for part in parts])[chosen]
+        return ids[chosen], np.ones(len(chosen)) if cutoff == np.inf else -np.expm1(-cutoff * chosen_rates)
+
+    def draw_entries(self, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """One length-squared column from each row, through the rows' own trees. Rows need positive mass."""
+        groups, slots, uniforms = self._groups(rows), _slots(rows), rng.random(len(rows))
+        replies = collect(
+            self._backend.submit(shard, PinnedReads.draw_entries, self._pin, slots[group], uniforms[group])
+            for shard, group in enumerate(groups)
+        )
+        columns = np.empty(len(rows), np.int64)
+        for group, positions, drawn in zip(groups, self._map.positions, replies, strict=True):
+            columns[group] = positions[drawn]
+        self.entries_read += len(rows)
+        return columns
+
+    def read(
+        self,
+        rows: np.ndarray,
+        columns: np.ndarray | None = None,
+        *,
+        keys: bool = False,
+        targets: bool = False,
+    ) -> RowData:
+        """Rows in the order given, whole or only some columns. Rows and columns may repeat."""
+        groups, slots = self._groups(rows), _slots(rows)
+        parts = collect(
+            self._backend.submit(
+                shard, PinnedReads.read, self._pin, slots[group], self._request(shard, keys, targets, columns)
+            )
+            for shard, group in enumerate(groups)
+        )
+        return self._counted(in_order(parts, groups))
+
+    def read_all(self, *, keys: bool = False, targets: bool = False, labelled: bool = False) -> RowData:
+        """Every row at once, in no order; if `labelled`, only those that take part in a ridge fit."""
+        self.passes += 1
+        parts = collect(
+            self._backend.submit(
+                shard,
+                PinnedReads.read_range,
+                self._pin,
+                0,
+                part.span,
+                self._request(shard, keys, targets),
+                labelled,
+            )
+            for shard, part in enumerate(self._parts)
+        )
+        return self._counted(concat_rows(parts))
+
+    def chunks(self, *, keys: bool = True, targets: bool = False) -> Iterator[RowData]:
+        """Every row, in bounded memory and in no order."""
+        self.passes += 1
+        for shard, part in enumerate(self._parts):
+            request, entries = (
+                self._request(shard, keys, targets),
+                part.span * self.shape[1] if self.dense else part.nnz,
+            )
+            for start, stop in chunk_ranges(part.span, entries, at_least=1 << 19):
+                rows = self._backend.submit(
+                    shard, PinnedReads.read_range, self._pin, start, stop, request, False
+                ).result()
+                if len(rows):
+                    yield self._counted(rows)
+
+    def fold(self, job: Job[Total], *, keys: bool = False) -> Total:
+        """One pass, inside the shards."""
+        self.passes += 1
+        self.entries_read += self.entries
+        totals = collect(
+            self._backend.submit(
+                shard, PinnedReads.fold, self._pin, job, self._request(shard, keys, job.labelled)
+            )
+            for shard in range(len(self._parts))
+        )
+        return functools.reduce(job.merge, totals)
+
+    def _request(self, shard: int, keys: bool, targets: bool, columns: np.ndarray | None = None) -> Request:
+        outputs = self.schema.outputs if targets else None
+        if columns is not None:
+            return Request(len(columns), None, self._map.slots(shard, columns), keys, outputs)
+        return Request(
+            len(self.columns), None if self.dense else self._map.positions[shard], None, keys, outputs
+        )
+
+    def _groups(self, rows: np.ndarray) -> list[np.ndarray]:
+        owners = (rows >> _SLOT_BITS).astype(np.int16)
+        ends = np.cumsum(np.bincount(owners, minlength=len(self._parts)))
+        return np.split(np.argsort(owners, kind="stable"), ends[:-1])
+
+    def _counted(self, rows: RowData) -> RowData:
+        self.entries_read += rows.values.size
+        return rows
+
+    @staticmethod
+    def _tree_totals(part: Pinned, labelled: bool) -> tuple[float, ...]:
+        if not labelled:
+            return (part.status.mass,)
+        return (part.labels.weighted_mass, part.labels.weight) if part.labels else (0.0, 0.0)
+
+
+def _row_ids(slots: list[np.ndarray]) -> np.ndarray:
+    return np.concatenate([part + (shard << _SLOT_BITS) for shard, part in enumerate(slots)])
+
+
+def _slots(rows: np.ndarray) -> np.ndarray:
+    return rows & ((1 << _SLOT_BITS) - 1)

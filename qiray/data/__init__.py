@@ -1,0 +1,1 @@
+"""Keys, values, the schema and batches: what the caller and the shards both speak."""

@@ -1,0 +1,363 @@
+"""Deciding what a table's fields stand for."""
+
+import difflib
+import re
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pyarrow.compute as pc
+
+from qiray._errors import InputError
+from qiray.data._schema import Schema
+from qiray.formats._buffers import to_mask
+from qiray.formats._findings import Findings, counted, show, show_all
+from qiray.formats._options import Field, ReadOptions
+from qiray.formats.tables._names import (
+    ROW_KEY,
+    TARGET,
+    WEIGHT,
+    is_bookkeeping,
+    is_index,
+    is_reserved,
+    is_row_id,
+    names_entries,
+    names_pivot,
+    plain,
+    usual_fields,
+)
+from qiray.formats.tables._numbers import is_text, wordiness
+from qiray.formats.tables._table import SourceTable
+
+_ROWS_ADVICE = 'If each record is a row of features, pass target= or layout="rows".'
+# Up to this many fields without a header are an entry and some extras, such as a time.
+_MAX_ENTRY_WIDTH = 10
+
+
+@dataclass
+class EntryRoles:
+    row: int
+    col: int
+    value: int | None
+
+
+@dataclass
+class RowRoles:
+    row: int | None
+    targets: list[int]
+    weight: int | None
+    features: list[int] = field(default_factory=list)
+    categorical: list[int] = field(default_factory=list)
+    #: Fields of words that no option deals with.
+    text: list[int] = field(default_factory=list)
+    #: Whether the table was exported from a store, where a row may lack a target.
+    exported: bool = False
+    #: Whether the features are a dense store's columns, in its order.
+    by_position: bool = False
+
+
+class Chooser:
+    def __init__(self, table: SourceTable, options: ReadOptions, schema: Schema, findings: Findings) -> None:
+        self._table, self._options, self._findings = table, options, findings
+        self._names = table.names or []
+        self._dense = None if schema.columns is None else schema.columns.keys
+        self._given = {
+            name: [self.find(name, f) for f in options.listed(name)] for name, _ in options.fields()
+        }
+        self._taken: dict[int, str] = {}
+        for name, positions in self._given.items():
+            for position in positions:
+                if position in self._taken:
+                    raise InputError(
+                        f"{table.name}: {table.label(position)} is given for both {self._taken[position]} "
+                        f"and {name}. Give each field one role."
+                    )
+                self._taken[position] = name
+
+    def choose(self) -> EntryRoles | RowRoles:
+        return self._rows() if self._layout() == "rows" else self._entries()
+
+    def _one(self, option: str) -> int | None:
+        return self._given[option][0] if option in self._given else None
+
+    def _free(self) -> list[int]:
+        return [i for i in range(self._table.width) if i not in self._taken]
+
+    def _describe(self) -> str:
+        if self._names:
+            return f"Its fields are {show_all(self._names, 20)}."
+        return f"It has {counted(self._table.width, 'field')}, counted from 0, and no header."
+
+    def find(self, option: str, wanted: Field) -> int:
+        table, names = self._table, self._names
+        if isinstance(wanted, str):
+            found = [i for i, name in enumerate(names) if name == wanted]
+            found = found or [i for i, name in enumerate(names) if plain(name) == plain(wanted) != ""]
+            if len(found) == 1:
+                return found[0]
+            if found:
+                raise InputError(
+                    f"{table.name}: {option}={show(wanted)} fits the fields at {show_all(found)}. Pass a "
+                    "position."
+                )
+            # A command line cannot tell a position from a name.
+            if not re.fullmatch(r"-?[0-9]{1,9}", wanted):
+                close = difflib.get_close_matches(wanted, names[:10_000], n=1)
+                advice = f"Did you mean {show(close[0])}?" if close else "Pass one of them, or a position."
+                if not names:
+                    advice = "Pass a position, or header=True if the first line holds the names."
+                raise InputError(
+                    f"{table.name} has no field {show(wanted)} for {option}=. {self._describe()} {advice}"
+                )
+        if not -table.width <= int(wanted) < table.width:
+            raise InputError(
+                f"{table.name} has no field at position {wanted} for {option}=. {self._describe()}"
+            )
+        return int(wanted) % table.width
+
+    def _layout(self) -> str:
+        options, table = self._options, self._table
+        if options.layout:
+            return options.layout
+        if options.col is not None or options.value is not None:
+            return "entries"
+        if {"target", "weight", "categorical"} & self._given.keys() or ROW_KEY in self._names:
+            return "rows"
+        if options.missing is not None:
+            return "rows"
+        if self._dense is not None:
+            is_long = self._names == ["row", "col", "value"] or (
+                names_entries(self._names) and len(self._free()) != len(self._dense)
+            )
+            return "entries" if is_long and self._named_columns is None else "rows"
+        if table.usual_layout:
+            return table.usual_layout
+        if names_entries(self._names):
+            return "entries"
+        if names_pivot(self._names):
+            return "rows"
+        if table.width == 1 and not self._wordy([0]):
+            return "rows"
+        if self._is_measurements():
+            self._findings.note(
+                "The first fields hold fractions, not ids, so each record was read as a row of features; "
+                'layout="entries" overrides that.'
+            )
+            return "rows"
+        return "entries"
+
+    def _is_measurements(self) -> bool:
+        free = self._free()
+        if len(free) <= 4 or "row" in self._given:
+            return False
+        sample = self._table.sample(free[:3])
+        for position in free[:3]:
+            cells = sample.column(position)
+            if len(cells) and wordiness(cells).sum() > 0 and position != free[2]:
+                return False
+        # The third field of entries is the value, which may well be a fraction.
+        fractional = [self._has_fractions(position) for position in free[:5]]
+        return any(fractional[:2]) or (len(free) > _MAX_ENTRY_WIDTH and any(fractional[3:]))
+
+    def _has_fractions(self, position: int) -> bool:
+        cells = self._table.sample([position]).column(position)
+        if not is_text(cells.type):
+            return str(cells.type) in ("halffloat", "float", "double")
+        fractions = to_mask(pc.match_substring_regex(cells, r"^[-+]?\d*[.,]\d+([eE][-+]?\d+)?$"))
+        return bool(len(cells) and fractions.mean() > 0.5)
+
+    def _entries(self) -> EntryRoles:
+        self._options.refuse_unused("a table of entries", "target", "weight", "categorical", "missing")
+        table = self._table
+        if table.width < 2:
+            raise InputError(
+                f"{table.name} has one field, and an entry needs a row and a column. Pass delimiter= if the "
+                f"fields were not told apart. {_ROWS_ADVICE}"
+            )
+        if self._names == list(map(str, range(table.width))):
+            # A data frame made from an array has positions for names.
+            self._names = []
+        is_asked_for = self._options.layout or {"row", "col", "value"} & self._given.keys()
+        if not self._names and table.width > _MAX_ENTRY_WIDTH and not is_asked_for:
+            raise InputError(
+                f"{table.name} has {table.width:,} fields and no header. If the first three are row, column "
+                f'and value, pass layout="entries". {_ROWS_ADVICE}'
+            )
+        keys = {role: self._one(role) for role in ("row", "col")}
+        for role in keys:
+            if keys[role] is None:
+                keys[role] = self._claim(role)
+        wants_value = self._options.value is not False and self._options.op != "delete"
+        value = self._one("value") if "value" in self._given or not wants_value else self._claim("value")
+        unknown = [role for role, position in keys.items() if position is None]
+        others = [i for i in self._free() if not self._names or not is_index(self._names[i])]
+        if len(unknown) == 1 == len(others) and (len(self._given) > 1 or self._is_named_id(others[0])):
+            keys[unknown[0]] = others.pop()
+        row, col = keys["row"], keys["col"]
+        if row is None or col is None:
+            raise InputError(
+                f"{table.name}: cannot tell which fields hold the ids. {self._describe()} Pass "
+                f"{' and '.join(f'{role}=' for role in unknown)}, and value= if there is one. {_ROWS_ADVICE}"
+            )
+        if value is None and wants_value:
+            self._rule_out_values(others)
+        return EntryRoles(row, col, value if wants_value else None)
+
+    def _is_named_id(self, position: int) -> bool:
+        return plain(self._names[position]).endswith("id")
+
+    def _claim(self, role: str) -> int | None:
+        """The free field that best suits a role: by its name, or else the first."""
+        found = usual_fields(role, self._names, self._free()) if self._names else self._free()[:1]
+        if len(found) > 1:
+            raise InputError(
+                f"{self._table.name}: any of {show_all(self._names[i] for i in found)} could be the "
+                f"{role} field. Choose one with {role}=."
+            )
+        if found:
+            self._taken[found[0]] = role
+        return found[0] if found else None
+
+    def _rule_out_values(self, others: list[int]) -> None:
+        others = [i for i in others if not is_bookkeeping(self._names[i])] if self._names else []
+        sample = self._table.sample(others)
+        numeric = [self._names[i] for i in others if wordiness(sample.column(i)).sum() < 0]
+        if numeric and not {"row", "col"} <= self._given.keys():
+            raise InputError(
+                f"{self._table.name}: cannot tell whether {show_all(numeric)} holds the values. Pass "
+                f"value={show(numeric[0])} to use it, or value=False to count each entry as 1."
+            )
+        self._findings.note("No field of values was found, so each entry counts as 1; value= names one.")
+
+    def _rows(self) -> RowRoles:
+        self._options.refuse_unused("a table of feature rows", "col", "value")
+        roles = RowRoles(self._one("row"), self._given.get("target", []), self._one("weight"))
+        roles.categorical = self._given.get("categorical", [])
+        if ROW_KEY in self._names:
+            self._claim_exported(roles)
+        if roles.weight is not None and not roles.targets:
+            raise InputError("weight= gives the weight of a row's target, so it needs target= too.")
+        if self._options.op != "set":
+            raise InputError(
+                f"op={self._options.op!r} applies to entries, and {self._table.name} is read as whole rows. "
+                "Pass row= and col= to read it as entries."
+            )
+        if roles.exported and not self._free():
+            return roles
+        if self._names and 0 not in self._taken and 0 not in (self._named_columns or ()):
+            self._consider_as_keys(roles)
+        if self._named_columns is not None:
+            roles.features = [i for i in self._named_columns if i not in self._taken]
+        else:
+            roles.features = self._free()
+            ends = roles.features[:1] + roles.features[1:][-1:] if self._names and not roles.exported else []
+            for position in [i for i in ends if is_index(self._names[i])]:
+                roles.features.remove(position)
+                self._findings.note(
+                    f"Field {position} has no name and was left out as an index; row={position} keeps it as "
+                    "the keys."
+                )
+        roles.text = self._wordy(roles.features)
+        text = set(roles.text)
+        roles.features = [i for i in roles.features if i not in text]
+        if self._dense is not None and self._named_columns is None and (roles.features or not roles.targets):
+            roles.by_position = True
+            self._check_positional(roles)
+        if not self._names and roles.features != list(range(len(roles.features))):
+            self._findings.note("Columns are numbered 0, 1, ... in the order of the features, not by field.")
+        return roles
+
+    def _consider_as_keys(self, roles: RowRoles) -> None:
+        """A first field of ids. Beside targets they may repeat, so there the caller has to choose."""
+        name = self._names[0]
+        if roles.row is not None or not (is_row_id(name) or names_pivot(self._names)):
+            return
+        if not roles.targets:
+            roles.row, self._taken[0] = 0, "row"
+        elif not self._wordy([0]):
+            self._findings.note(
+                f"{show(name)} looks like an id, and was used as a feature; row= or ignore= sets it aside."
+            )
+
+    def _claim_exported(self, roles: RowRoles) -> None:
+        roles.exported = True
+        free = [(i, self._names[i]) for i in self._free()]
+        targets = [i for i, name in free if is_reserved(name) and name.startswith(TARGET)]
+        weight = next((i for i, name in free if name == WEIGHT), None)
+        self._taken.update({i: "export" for i, name in free if name in (ROW_KEY, WEIGHT) or i in targets})
+        roles.row = self._names.index(ROW_KEY) if roles.row is None else roles.row
+        roles.targets = roles.targets or targets
+        roles.weight = weight if roles.weight is None and roles.targets else roles.weight
+
+    @cached_property
+    def _dense_names(self) -> list[str]:
+        keys = self._dense
+        return [] if keys is None else list(map(str, keys.tolist()))
+
+    @cached_property
+    def _named_columns(self) -> list[int] | None:
+        """The fields that a dense store's columns name, if it is dense and they are all there."""
+        if self._dense is None or not self._names:
+            return None
+        spread = tuple(f"{self._names[i]}=" for i in self._given.get("categorical", []))
+        wanted = [name for name in self._dense_names if not name.startswith(spread)]
+        for spelling in (str,) if isinstance(self._dense, np.ndarray) else (str, plain):
+            spelt = list(map(spelling, self._names))
+            positions = {name: i for i, name in enumerate(spelt)}
+            found = [positions.get(spelling(name), -1) for name in wanted]
+            is_free = all(self._taken.get(i, "ignore") == "ignore" for i in found)
+            if -1 not in found and len(set(found)) == len(found) and is_free:
+                chosen = {spelt[i] for i in found}
+                if sum(name in chosen for name in spelt) == len(found):
+                    return found
+        return None
+
+    def column_names(self, roles: RowRoles) -> list[str]:
+        """The name of each feature's column."""
+        if roles.by_position or not roles.features:
+            return self._dense_names if roles.by_position else []
+        if self._named_columns is not None:
+            spread = tuple(f"{self._names[i]}=" for i in roles.categorical)
+            wanted = [name for name in self._dense_names if not name.startswith(spread)]
+            by_field = dict(zip(self._named_columns, wanted, strict=True))
+            return [by_field[i] for i in roles.features]
+        if not self._names:
+            return list(map(str, range(len(roles.features))))
+        names = [self._names[i] for i in roles.features]
+        if len(set(names)) < len(names):
+            twice = next(name for i, name in enumerate(names) if name in names[:i])
+            raise InputError(
+                f"{self._table.name} has several fields named {show(twice)}. Rename them, or pass the "
+                "positions of the extra ones to ignore=."
+            )
+        return names
+
+    def _check_positional(self, roles: RowRoles) -> None:
+        assert self._dense is not None
+        table = self._table
+        if self._names and not isinstance(self._dense, np.ndarray):
+            present = {self._names[i] for i in self._free()}
+            lacking = [name for name in self._dense_names if name not in present]
+            problem = (
+                f"lacks the store's columns {show_all(lacking)}" if lacking else "repeats a column's name"
+            )
+            raise InputError(f"{table.name} {problem}. {self._describe()} Rename them to match.")
+        if roles.categorical or (
+            len(roles.features) != len(self._dense) and (not roles.text or self._findings.skip)
+        ):
+            raise InputError(
+                f"{table.name} has {counted(len(roles.features), 'feature')} and the store has "
+                f"{counted(len(self._dense), 'column')}. {self._describe()} Set aside the others with "
+                "target=, row= or ignore=."
+            )
+
+    def _wordy(self, fields: list[int]) -> list[int]:
+        """The fields whose first cells are mostly words."""
+        if not fields:
+            return []
+        sample = self._table.sample(fields)
+        if (cells := sample.stacked(fields)) is not None:
+            scores = wordiness(cells).reshape(len(fields), sample.size).sum(axis=1)
+        else:
+            scores = np.array([wordiness(sample.column(i)).sum() for i in fields])
+        return [fields[i] for i in np.flatnonzero(scores > 0)]

@@ -1,0 +1,1 @@
+"""From bytes to decoded lines and cells."""

@@ -1,0 +1,103 @@
+"""A shard's targets and row weights, and the sums that ridge fits draw from and check against."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qiray.data._values import Matrix
+from qiray.kernels._changes import Changes
+from qiray.kernels._column_probes import ColumnProbes
+from qiray.kernels._growable import Growable
+from qiray.kernels._sum_tree import SumTree
+
+
+class LabelTotals(NamedTuple):
+    """Sums over the rows that take part in a ridge fit: those with a target and a positive weight."""
+
+    rows: int
+    weight: float
+    weighted_mass: float
+    columns: np.ndarray  # `ColumnProbes.sums` of A
+    targets: np.ndarray  # the same of B's columns, then of a column of ones
+
+
+class RowTargets:
+    """Made by a shard's first target, so a store without targets pays nothing for it."""
+
+    def __init__(self, outputs: int) -> None:
+        self.weights = SumTree()
+        self.weighted_masses = SumTree()
+        self._targets = Growable(np.float64, outputs)
+        self._labelled = Growable(np.bool_)
+        self.outputs = outputs
+        self._counted = 0
+        self.reset_probes(0)
+
+    @property
+    def nbytes(self) -> int:
+        parts = self.weights, self.weighted_masses, self._targets, self._labelled, self._column_probes
+        return sum(part.nbytes for part in parts)
+
+    def reserve(self, rows: int, columns: int) -> None:
+        for part in self.weights, self.weighted_masses, self._targets, self._labelled:
+            part.reserve(rows)
+        self._column_probes.reserve(columns)
+
+    def labelled(self, rows: np.ndarray) -> np.ndarray:
+        return self._labelled.array[rows]
+
+    def targets(self, rows: np.ndarray) -> np.ndarray:
+        targets = self._targets.array.take(rows, axis=0)
+        targets[~self.labelled(rows)] = np.nan
+        return targets
+
+    def assign(
+        self, rows: np.ndarray, targets: np.ndarray | None, weights: np.ndarray, masses: np.ndarray
+    ) -> None:
+        """Label distinct rows, or with no targets unlabel them. The caller keeps the probes in step."""
+        self._counted += int(np.count_nonzero(weights) - np.count_nonzero(self.weights.leaves[rows]))
+        self._labelled.array[rows] = targets is not None
+        self._targets.array[rows] = 0 if targets is None else targets.reshape(len(rows), self.outputs)
+        self.weights.set(rows, weights)
+        self.weighted_masses.set(rows, weights * masses)
+
+    def follow_masses(self, rows: np.ndarray, masses: np.ndarray) -> None:
+        self.weighted_masses.set(rows, self.weights.leaves[rows] * masses)
+
+    def follow_entries(self, rows: np.ndarray, codes: np.ndarray, cols: np.ndarray, changes: Changes) -> None:
+        self._column_probes.record(codes, self.weights.leaves[rows], cols, changes.before, changes.after)
+
+    def count_values(self, rows: np.ndarray, codes: np.ndarray, block: Matrix, sign: int) -> None:
+        """Add whole rows to the column probes (+1), or take them out (-1), at their present weights."""
+        weights = self.weights.leaves[rows]
+        if not weights.any():
+            return
+        if isinstance(block, np.ndarray):
+            kept = slice(None) if weights.all() else weights > 0
+            self._column_probes.record_dense(codes[kept], weights[kept], block[kept], sign)
+            return
+        lengths, zeros = np.diff(block.indptr), np.zeros(block.nnz)
+        before, after = (zeros, block.data) if sign > 0 else (block.data, zeros)
+        self._column_probes.record(
+            codes.repeat(lengths), weights.repeat(lengths), block.indices, before, after
+        )
+
+    def count_targets(self, rows: np.ndarray, codes: np.ndarray, sign: int) -> None:
+        """The same for their targets."""
+        kept = self.weights.leaves[rows] > 0
+        if kept.any():
+            rows = rows[kept]
+            block = np.column_stack([self._targets.array[rows], np.ones(len(rows))])
+            self._target_probes.record_dense(codes[kept], self.weights.leaves[rows], block, sign)
+
+    def doubtful(self, columns: int) -> bool:
+        return self._column_probes.doubtful(columns) or self._target_probes.doubtful(self.outputs + 1)
+
+    def reset_probes(self, columns: int) -> None:
+        self._column_probes, self._target_probes = ColumnProbes(), ColumnProbes()
+        self._column_probes.reserve(columns)
+        self._target_probes.reserve(self.outputs + 1)
+
+    def totals(self, columns: int) -> LabelTotals:
+        sums = self._column_probes.sums(columns), self._target_probes.sums(self.outputs + 1)
+        return LabelTotals(self._counted, self.weights.total, self.weighted_masses.total, *sums)
