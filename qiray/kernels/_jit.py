@@ -5,10 +5,13 @@ counting, which makes slices free and compilation quicker.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from numba import njit
+
+from qiray.kernels._cache import HarmlessCache
 
 Compiled = Callable[..., Any]
 
@@ -18,10 +21,10 @@ _REORDER = {"reassoc", "contract"}
 
 def kernel(function: Compiled) -> Compiled:
     """Compile a function that Python calls, at its first call, and keep the code on disk."""
-    try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no writable cache folder
-        return njit(**_OPTIONS)(function)
+    compiled = njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):  # no writable cache folder
+        compiled._cache = HarmlessCache(function)
+    return compiled
 
 
 def routine(function: Compiled) -> Compiled:
