@@ -108,7 +108,7 @@ def _run(arguments: Sequence[str] | None) -> int:
     except click.Abort:
         return _INTERRUPTED
     except QirayError as error:
-        _report(f"Error: {for_shell(str(error))}", error)
+        _report("Error: " + for_shell(str(error)), error)
     except MemoryError as error:
         _report("Error: out of memory. Ask for less, or spread the store over a Ray cluster.", error)
     except OSError as error:

@@ -6,6 +6,8 @@ import shlex
 from collections.abc import Mapping
 from typing import Any
 
+from qiray._hints import Advice, Argument, parts_of
+
 _FLAGS = {
     name: "--" + name.replace("_", "-")
     for group in (
@@ -16,7 +18,7 @@ _FLAGS = {
     )
     for name in group.split()
 } | {"row": "--row-field", "col": "--col-field", "value": "--value-field"}
-_FLAGS |= {"key": "--label-key", "label": "--label-field"}
+_FLAGS |= {"key": "--label-key", "label": "--label-field", "rng": "--seed"}
 
 _ADVICE = {
     r"use set_targets, or target= when ingesting": "name the field to predict with --target",
@@ -38,6 +40,24 @@ def for_shell(message: str, flags: Mapping[str, str] | None = None) -> str:
     """`pass missing="mean"` becomes `pass --missing mean`, ready to paste. `flags` override the usual."""
     known = _FLAGS | dict(flags or {})
 
+    def worded(part: str | Argument | Advice) -> str:
+        if isinstance(part, Argument):
+            return _spelt(known.get(part.name, "--" + part.name.replace("_", "-")), part.value)
+        return part.shell if isinstance(part, Advice) else _rewritten(part, known)
+
+    return "".join(map(worded, parts_of(message)))
+
+
+def _spelt(flag: str, value: object) -> str:
+    if value is ... or value is True:
+        return flag
+    if value is False:
+        return "--no-" + flag.removeprefix("--").removesuffix("-field")
+    items = value if isinstance(value, list | tuple) else [value]
+    return " ".join(f"{flag} {shlex.quote(f'{x:g}' if isinstance(x, float) else str(x))}" for x in items)
+
+
+def _rewritten(message: str, known: Mapping[str, str]) -> str:
     def reworded(match: re.Match[str]) -> str:
         if match["name"] not in known:
             return match[0]

@@ -22,12 +22,11 @@ from qiray.store._info import StoreInfo
 from qiray.store._opening import make_schema, open_backend
 from qiray.store._results import Block, Sample
 from qiray.store._writer import BufferedWriter, close_writers
+from qiray.typing import Seed
 
 if TYPE_CHECKING:
     from qiray.store._export import ExportResult
     from qiray.store.ingest._result import IngestResult
-
-Seed = int | np.random.Generator | None
 
 
 class Store:
@@ -358,6 +357,13 @@ def client_of(store: Any) -> Client:
     if not isinstance(store, Store):
         raise InputError(f"expected a qiray.Store, not {type(store).__name__}; see Store.from_matrix")
     return store._client
+
+
+def store_of(client: Client) -> Store:
+    """The handle around a client."""
+    store = object.__new__(Store)
+    store._client = client
+    return store
 
 
 def _block(rows: Keys, columns: Catalogue, values: Matrix) -> Block:
