@@ -1,37 +1,42 @@
-"""Opening a saved model of either kind."""
+"""Opening a saved model of any kind."""
 
 import os
+from typing import Any
 
 import numpy as np
 
 from qiray._errors import StorageError
-from qiray.models._model_file import SavedModel, read_model
+from qiray.models._model_file import MALFORMED, damaged
+from qiray.models._saving import Saveable, read_model
 from qiray.models.low_rank._model import LowRankModel
-from qiray.models.ridge._fit import RidgeFit, RidgePath
+from qiray.models.ridge._fit import RidgeFit
 from qiray.store._store import Store
 
 
-def load_model(path: str | os.PathLike[str], store: Store | None = None) -> LowRankModel | RidgeFit:
-    """Open what a model's `save` wrote. A low-rank model reads its rows from `store`."""
+def load_model(path: str | os.PathLike[str], store: Store | None = None) -> Any:
+    """Open what a model's `save` wrote. For a type checker, use the `load` of the model's class.
+
+    Args:
+        path: The file.
+        store: The store that the model reads rows from, and refreshes from.
+
+    Returns:
+        A model of the kind that was saved.
+
+    Raises:
+        StorageError: The file is missing, damaged, or from a newer qiray.
+    """
+    file, name = read_model(path)
+    kinds: tuple[Any, ...] = (RidgeFit, LowRankModel, *Saveable.__subclasses__())
+    for kind in kinds:
+        if issubclass(kind, Saveable) and file.kind == kind._KIND:
+            return kind._opened(file, name, store)
+    if file.kind != "low_rank":
+        raise StorageError(f"{name} holds a model of an unknown kind, {file.kind[:40]!r}; upgrade qiray")
     try:
-        model = _assemble(read_model(path))
-    except (KeyError, ValueError) as error:
-        raise StorageError(
-            f"the model {os.fspath(path)!r} is incomplete ({error!r}); save it again"
-        ) from error
-    return model.with_store(store) if store is not None and isinstance(model, LowRankModel) else model
-
-
-def _assemble(saved: SavedModel) -> LowRankModel | RidgeFit:
-    arrays, width = saved.arrays, len(saved.columns)
-    if saved.kind == "low_rank":
-        values = arrays["singular_values"]
-        vectors = np.ascontiguousarray(arrays["components"].reshape(len(values), width).T)
-        return LowRankModel(saved.columns, vectors, values, saved.report, None)
-    if saved.kind != "ridge":
-        raise ValueError(f"unknown kind {saved.kind!r}")
-    has_path = arrays["path_alphas"].size > 0
-    path = RidgePath(arrays["path_alphas"], arrays["path_errors"], arrays["path_coefs"]) if has_path else None
-    coef = arrays["coef"].reshape(width, *arrays["intercept"].shape)
-    intercept, alpha, dense = arrays["intercept"][()], float(arrays["alpha"]), bool(arrays.get("dense"))
-    return RidgeFit(saved.columns, coef, intercept, alpha, saved.report, path, dense)
+        columns, values = file.columns(), file.array("singular_values", (None,))
+        vectors = np.ascontiguousarray(file.array("components", (len(values), len(columns))).T)
+    except MALFORMED as error:
+        raise damaged(name, error) from error
+    model = LowRankModel(columns, vectors, values, file.report, None)
+    return model if store is None else model.with_store(store)

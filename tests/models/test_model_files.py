@@ -74,7 +74,7 @@ def test_a_pickle_a_newer_format_and_a_missing_folder_are_refused(tmp_path, monk
     with pytest.raises(qiray.StorageError, match="cannot save"):
         model.save(tmp_path / "missing" / "model")
     with monkeypatch.context() as patch:
-        patch.setattr(_model_file, "VERSION", 2)
+        patch.setattr(_model_file, "VERSION", _model_file.VERSION + 1)
         model.save(tmp_path / "newer")
     with pytest.raises(qiray.StorageError, match="upgrade qiray"):
         qiray.load_model(tmp_path / "newer")

@@ -1,9 +1,9 @@
 """The result of a ridge fit."""
 
-import os
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
@@ -15,9 +15,11 @@ from qiray.data._frames import column_keys, labels_of
 from qiray.data._keys import brief, key_type
 from qiray.data._values import Matrix, as_block, as_numbers, as_values
 from qiray.models._alignment import keyed_rows
-from qiray.models._model_file import write_model
+from qiray.models._model_file import Contents, ModelFile
 from qiray.models._report import Report
+from qiray.models._saving import Saveable
 from qiray.store._results import Block
+from qiray.store._store import Store
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +31,42 @@ class RidgePath:
     coefs: np.ndarray
 
 
-class RidgeFit:
+@dataclass(frozen=True, eq=False)
+class FitStatistics:
+    """How well a fit explains its own rows; `RidgeFit` describes each. None where the route cannot say."""
+
+    r2: np.ndarray | float | None = None
+    rmse: np.ndarray | float | None = None
+    standard_errors: np.ndarray | None = None
+    intercept_standard_error: np.ndarray | float | None = None
+
+
+class RidgeFit(Saveable):
     """A linear model, made by `qiray.ridge` or `qiray.load_model`.
+
+    The statistics are over the fitted rows, with their weights. Each is None where the route that the fit
+    took cannot give it.
 
     Attributes:
         coef: Shape (d,), or (d, outputs) for targets given as a 2-D array; in the order of `columns`.
         intercept: A float, or one for each output.
         alpha: The penalty used.
         path: How it was chosen, if several were given; else None.
+        r2: The share of the target's variance that the fit explains: a float, or one for each output.
+        rmse: The root of the mean squared residual, in the same shape.
+        standard_errors: Those of `coef`, in its shape.
+        intercept_standard_error: That of `intercept`, in its shape.
         report: How the fit was made, and how good it is.
     """
+
+    _KIND = "ridge"
+
+    # Fits that were pickled before these existed lack them.
+    r2: Any = None
+    rmse: Any = None
+    standard_errors: np.ndarray | None = None
+    intercept_standard_error: Any = None
+    _options: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -49,14 +77,23 @@ class RidgeFit:
         report: Report,
         path: RidgePath | None,
         dense: bool,
+        *,
+        statistics: FitStatistics | None = None,
+        options: Mapping[str, Any] | None = None,
     ) -> None:
         self.coef = coef
         self.intercept = intercept
         self.alpha = alpha
         self.path = path
         self.report = report
+        statistics, outputs = statistics or FitStatistics(), coef.shape[1:]
+        self.r2 = _shaped(statistics.r2, outputs)
+        self.rmse = _shaped(statistics.rmse, outputs)
+        self.standard_errors = _shaped(statistics.standard_errors, coef.shape)
+        self.intercept_standard_error = _shaped(statistics.intercept_standard_error, outputs)
         self._columns = columns
         self._dense = dense
+        self._options = dict(options or {})
 
     @property
     def columns(self) -> np.ndarray:
@@ -81,12 +118,37 @@ class RidgeFit:
         outputs = {f"coef_{output}": coef for output, coef in enumerate(self.coef.T)}
         return pa.table({"column": self._columns.keys, **outputs})
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit, for `qiray.load_model`."""
-        tried = self.path or RidgePath(*np.zeros((3, 0)))
+    def with_store(self, store: Store) -> Self:
+        return self
+
+    def _contents(self) -> Contents:
         arrays = {"coef": self.coef, "intercept": self.intercept, "alpha": self.alpha, "dense": self._dense}
-        arrays.update(path_alphas=tried.alphas, path_errors=tried.errors, path_coefs=tried.coefs)
-        write_model(path, "ridge", self._columns, self.report, arrays)
+        arrays.update({spec.name: getattr(self, spec.name) for spec in fields(FitStatistics)})
+        if self.path is not None:
+            arrays.update(
+                path_alphas=self.path.alphas, path_errors=self.path.errors, path_coefs=self.path.coefs
+            )
+        return Contents(self._columns, self.report, arrays, {"options": dict(self._options)})
+
+    @classmethod
+    def _from_file(cls, file: ModelFile) -> Self:
+        columns, intercept = file.columns(), file.array("intercept")
+        coef = file.array("coef", (len(columns), *intercept.shape[:1]))
+        tried, path = file.optional("path_alphas", (None,)), None
+        if tried is not None and len(tried):
+            errors = file.array("path_errors", tried.shape)
+            path = RidgePath(tried, errors, file.array("path_coefs", (len(tried), *coef.shape)))
+        return cls(
+            columns,
+            coef,
+            _shaped(intercept, coef.shape[1:]),
+            float(file.array("alpha", ())),
+            file.report,
+            path,
+            bool(file.optional("dense", (), "b")),
+            statistics=FitStatistics(*(file.optional(spec.name) for spec in fields(FitStatistics))),
+            options=file.document.get("options"),
+        )
 
     def __repr__(self) -> str:
         return f"RidgeFit(alpha={self.alpha:g}, columns={len(self._columns)}, report={self.report})"
@@ -110,3 +172,7 @@ class RidgeFit:
         if rows.ndim == 1:
             return as_block(rows.reshape(1, -1), "X"), True
         return (rows if isinstance(rows, np.ndarray) else as_block(rows, "X")), False
+
+
+def _shaped(values: Any, shape: tuple[int, ...]) -> Any:
+    return None if values is None else np.reshape(values, shape)[()]
