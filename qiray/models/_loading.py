@@ -1,7 +1,6 @@
 """Opening a saved model of any kind."""
 
-import os
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -11,9 +10,10 @@ from qiray.models._saving import Saveable, read_model
 from qiray.models.low_rank._model import LowRankModel
 from qiray.models.ridge._fit import RidgeFit
 from qiray.store._store import Store
+from qiray.typing import PathLike
 
 
-def load_model(path: str | os.PathLike[str], store: Store | None = None) -> Any:
+def load_model(path: PathLike | IO[bytes], store: Store | None = None) -> Any:
     """Open what a model's `save` wrote. For a type checker, use the `load` of the model's class.
 
     Args:

@@ -1,17 +1,20 @@
 """`save` and `load`, for every kind of model."""
 
+import io
 import os
 import uuid
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import ClassVar, Self
+from typing import IO, ClassVar, Self
 
 from qiray._errors import InputError, StorageError
+from qiray._portable import PortableModel
 from qiray.models._model_file import MALFORMED, Contents, ModelFile, damaged, read_archive, write_archive
 from qiray.store._store import Store
+from qiray.typing import PathLike
 
 
-class Saveable(ABC):
+class Saveable(PortableModel, ABC):
     """A kind of model names itself in `_KIND`, writes the two methods below, and is listed in `_loading`."""
 
     _KIND: ClassVar[str]
@@ -29,7 +32,7 @@ class Saveable(ABC):
     def with_store(self, store: Store) -> Self:
         """The same model, tied to `store`."""
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike | IO[bytes]) -> None:
         """Write the model, without the store's rows, for `load` or `qiray.load_model`.
 
         Args:
@@ -41,7 +44,7 @@ class Saveable(ABC):
         save_model(path, self._KIND, self._contents())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str], store: Store | None = None) -> Self:
+    def load(cls, path: PathLike | IO[bytes], store: Store | None = None) -> Self:
         """Open a model of this kind. `qiray.load_model` opens any kind.
 
         Args:
@@ -71,7 +74,9 @@ class Saveable(ABC):
         return model if store is None else model.with_store(store)
 
 
-def save_model(path: str | os.PathLike[str], kind: str, contents: Contents) -> None:
+def save_model(path: PathLike | IO[bytes], kind: str, contents: Contents) -> None:
+    if not isinstance(path, str | os.PathLike):
+        return write_archive(path, kind, contents)
     target = Path(path).expanduser()
     draft = target.parent / f".qiray-{uuid.uuid4().hex}.tmp"
     try:
@@ -87,8 +92,10 @@ def save_model(path: str | os.PathLike[str], kind: str, contents: Contents) -> N
         raise StorageError(f"cannot save the model to {str(target)!r}: {error.strerror}") from error
 
 
-def read_model(path: str | os.PathLike[str]) -> tuple[ModelFile, str]:
+def read_model(path: PathLike | IO[bytes]) -> tuple[ModelFile, str]:
     """The file, and its name as messages give it."""
+    if not isinstance(path, str | os.PathLike):
+        return read_archive(io.BytesIO(path.read()), "the file"), "the file"
     name = repr(os.fspath(path))
     try:
         with Path(path).expanduser().open("rb") as file:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from types import MappingProxyType
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +9,7 @@ import pyarrow as pa
 from scipy import sparse
 
 from qiray._errors import InputError
+from qiray._portable import PortableResult
 from qiray.data._catalogue import Catalogue
 from qiray.data._frames import column_keys, labels_of
 from qiray.data._keys import brief, key_type
@@ -23,8 +23,14 @@ from qiray.store._store import Store
 
 
 @dataclass(frozen=True, eq=False)
-class RidgePath:
-    """For each alpha tried: its held-out mean squared error, and its coefficients on the sample."""
+class RidgePath(PortableResult):
+    """How a ridge fit chose its penalty.
+
+    Attributes:
+        alphas: Those that were tried.
+        errors: The held-out mean squared error of each.
+        coefs: The coefficients of each, on the rows that the choice was made from.
+    """
 
     alphas: np.ndarray
     errors: np.ndarray
@@ -60,13 +66,6 @@ class RidgeFit(Saveable):
     """
 
     _KIND = "ridge"
-
-    # Fits that were pickled before these existed lack them.
-    r2: Any = None
-    rmse: Any = None
-    standard_errors: np.ndarray | None = None
-    intercept_standard_error: Any = None
-    _options: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self,
