@@ -1,0 +1,228 @@
+"""Requests to a bucket, through obstore. They raise `OSError`, and never show a credential."""
+
+import errno
+import functools
+import os
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
+from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+from qiray._errors import InputError
+from qiray.storage._location import S3Path
+from qiray.storage._settings import CLIENT_OPTIONS, Settings
+
+if TYPE_CHECKING:
+    from obstore.store import S3Store
+
+Result = TypeVar("Result")
+
+_RETRIES = 8
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
+_UPLOAD_PART = 1 << 24
+_MOST_UPLOAD_PARTS = 10_000
+_PAGE = 1000
+
+
+class ConflictError(OSError):
+    """The object is not in the state that a conditional request asked for."""
+
+
+class UnreachableError(OSError):
+    """There was no answer, or a server's error. A put may or may not have happened, and may still happen."""
+
+
+class Listed(NamedTuple):
+    path: S3Path
+    size: int
+    etag: str
+
+
+class Fetched(NamedTuple):
+    content: memoryview
+    etag: str
+
+
+def head(path: S3Path) -> Listed:
+    found = _request(path, lambda client: client.head(path.key))
+    return Listed(path, found["size"], found["e_tag"] or "")
+
+
+def get(path: S3Path, span: tuple[int, int] | None = None, etag: str | None = None) -> Fetched:
+    """The object, or the bytes from `span[0]` up to `span[1]`. With `etag`, only of that version."""
+    options: Any = {name: value for name, value in {"range": span, "if_match": etag}.items() if value}
+
+    def fetch(client: "S3Store") -> Fetched:
+        reply = client.get(path.key, options=options)
+        version = reply.meta["e_tag"] or ""
+        return Fetched(memoryview(reply.bytes()), version)
+
+    return _request(path, fetch)
+
+
+def put(path: S3Path, content: bytes) -> str:
+    """Returns the new ETag."""
+    return _put(path, content, "overwrite")
+
+
+def put_if(path: S3Path, content: bytes, etag: str | None) -> str:
+    """Replace the version `etag`, or with None create the object. Returns the new ETag.
+
+    A put whose reply was lost is sent again, and then conflicts with itself. So `content` must be such that
+    no rival writes the same, and finding it there is success.
+    """
+    retries = _retries(path.settings)
+    while True:
+        try:
+            return _put(path, content, "create" if etag is None else {"e_tag": etag})
+        except (ConflictError, FileNotFoundError) as refusal:
+            try:
+                found = get(path)
+            except FileNotFoundError:
+                found = None
+            if found and found.content == content:
+                return found.etag
+            # S3 also refuses a put while another is under way, which may be this one's first try.
+            if (found.etag if found else None) != etag:
+                raise ConflictError(errno.EEXIST, "someone else has changed it", str(path)) from None
+            if not retries:
+                raise refusal from None
+        time.sleep(_FIRST_PAUSE)
+        retries -= 1
+
+
+def upload(path: S3Path, file: IO[bytes]) -> None:
+    """All of a seekable file, in parallel parts. The object appears when the last has arrived."""
+    part = max(_UPLOAD_PART, file.seek(0, os.SEEK_END) // _MOST_UPLOAD_PARTS + 1)
+
+    def send(client: "S3Store") -> None:
+        file.seek(0)
+        client.put(path.key, file, chunk_size=part, max_concurrency=4)
+
+    _request(path, send)
+
+
+def delete(paths: Sequence[S3Path]) -> None:
+    """Objects of one bucket, a thousand to a request. One that is not there is no error."""
+    if paths:
+        _request(paths[0].parent, lambda client: client.delete([path.key for path in paths]))
+
+
+def listing(prefix: S3Path, after: str | None = None) -> Iterator[Listed]:
+    """Every object under a prefix, in order, a page at a time; with `after`, only those past that name."""
+    offset = None if after is None else (prefix / after).key
+    pages = _client(prefix.bucket, prefix.settings, os.getpid()).list(
+        prefix.key or None, offset=offset, chunk_size=_PAGE
+    )
+    while page := _request(prefix, lambda _: next(pages, None), again=False):
+        for found in page:
+            path = S3Path(prefix.bucket, found["path"], prefix.settings)
+            yield Listed(path, found["size"], found["e_tag"] or "")
+
+
+def children(prefix: S3Path) -> list[str]:
+    """The names of the objects and of the prefixes directly under a prefix."""
+    found = _request(prefix, lambda client: client.list_with_delimiter(prefix.key or None))
+    keys = [*found["common_prefixes"], *(item["path"] for item in found["objects"])]
+    return sorted(key.rpartition("/")[2] for key in keys if key != prefix.key)
+
+
+def _put(path: S3Path, content: bytes, mode: Any) -> str:
+    reply = _request(path, lambda client: client.put(path.key, content, mode=mode, use_multipart=False))
+    return reply["e_tag"] or ""
+
+
+def _request(path: S3Path, send: Callable[["S3Store"], Result], again: bool = True) -> Result:
+    """obstore tries again after a server's error, but not after every reply that was lost."""
+    client = _client(path.bucket, path.settings, os.getpid())
+    from obstore.exceptions import BaseError
+
+    retries = _retries(path.settings) if again else 0
+    deadline = time.monotonic() + retries * _LONGEST_PAUSE / 4
+    for attempt in range(retries + 1):
+        try:
+            return send(client)
+        except (BaseError, OSError) as error:
+            failure = _translated(error, path)
+        if not isinstance(failure, UnreachableError) or time.monotonic() > deadline:
+            break
+        time.sleep(min(_FIRST_PAUSE * 2**attempt, _LONGEST_PAUSE))
+    raise failure  # outside the handler: the original quotes the server, which may quote the credentials
+
+
+def _translated(error: Exception, path: S3Path) -> OSError:
+    kind, text = type(error).__name__, path.settings.redacted(str(error))
+    code = re.search(r"<Code>(\w{1,80})</Code>", text)
+    status = re.search(r"status code: (\d{3}[\w ]{0,40})", text)
+    answer = code[1] if code else status[1].strip() if status else None
+    if answer == "NoSuchBucket":
+        return FileNotFoundError(errno.ENOENT, "the bucket does not exist", str(path))
+    if isinstance(error, FileNotFoundError):
+        return FileNotFoundError(errno.ENOENT, "there is no such object", str(path))
+    if kind in ("AlreadyExistsError", "PreconditionError"):
+        return ConflictError(errno.EEXIST, "someone else has changed it", str(path))
+    if kind in ("PermissionDeniedError", "UnauthenticatedError") or (
+        status and status[1][:3] in ("401", "403")
+    ):
+        problem = f"the server refuses access ({answer or 'Forbidden'}); check the keys and their permissions"
+        return PermissionError(errno.EACCES, problem, str(path))
+    if "redirect" in text.lower().split("debug source")[0] and not status:
+        return OSError(errno.EINVAL, "the bucket is in another region; set AWS_REGION", str(path))
+    if kind == "InvalidPathError":
+        return OSError(errno.EINVAL, "an object's name has an empty part or a control character", str(path))
+    if status and (status[1] < "500" or status[1].startswith("501")) and status[1][:3] not in ("408", "429"):
+        return OSError(errno.EINVAL, f"the server refuses the request ({answer})", str(path))
+    if answer:
+        return UnreachableError(errno.EIO, f"the server keeps failing ({answer})", str(path))
+    server = path.settings.get("endpoint") or "S3"
+    keyless = not (path.settings.get("access_key_id") or path.settings.get("skip_signature"))
+    advice = (
+        ", or no credentials were found; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY" if keyless else ""
+    )
+    return UnreachableError(errno.EIO, f"no answer from {server}{advice}", str(path))
+
+
+def _retries(settings: Settings) -> int:
+    return int(settings.get("max_retries") or _RETRIES)
+
+
+@functools.lru_cache(maxsize=32)
+def _client(bucket: str, settings: Settings, _process: int) -> "S3Store":
+    """One for each process: a forked child must not share its parent's connections."""
+    try:
+        from obstore.store import S3Store
+    except ImportError:
+        raise InputError("s3:// needs the package obstore; run pip install 'qiray[s3]'") from None
+
+    config: Any = {
+        name: value for name, value in settings.items if name not in {*CLIENT_OPTIONS, "max_retries"}
+    }
+    options: Any = {"timeout": "60s"} | {
+        name: value for name, value in settings.items if name in CLIENT_OPTIONS
+    }
+    if endpoint := config.get("endpoint"):
+        config["aws_endpoint_url_s3"] = endpoint  # or the variable of that name would win
+        options.setdefault("allow_http", endpoint.startswith("http://"))
+    provider: Any = None
+    if "access_key_id" in config and "session_token" not in config and "AWS_SESSION_TOKEN" in os.environ:
+        # obstore would sign with the variable's token, which belongs to other keys.
+        keys = {name: config.pop(name) for name in ("access_key_id", "secret_access_key")}
+        provider = functools.partial(dict, keys, token=None, expires_at=None)
+    backoff: Any = {
+        "init_backoff": timedelta(seconds=_FIRST_PAUSE),
+        "max_backoff": timedelta(seconds=_LONGEST_PAUSE),
+        "base": 2,
+    }
+    retry: Any = {
+        "max_retries": _retries(settings),
+        "backoff": backoff,
+        "retry_timeout": timedelta(minutes=2),
+    }
+    try:
+        return S3Store(
+            bucket, config=config, client_options=options, retry_config=retry, credential_provider=provider
+        )
+    except Exception as error:
+        problem = settings.redacted(str(error)).splitlines()[0]
+    raise InputError(f"the S3 options were refused: {problem}")
