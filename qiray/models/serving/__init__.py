@@ -1,0 +1,1 @@
+"""Recommending from a model, and measuring how well it does."""
