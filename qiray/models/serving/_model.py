@@ -64,7 +64,7 @@ class RankingModel(PortableModel, abc.ABC):
         *,
         allow: ColumnLists | None = None,
         deny: ColumnLists | None = None,
-        history: History | None = None,
+        history: "History | None" = None,
         unknown: Literal["raise", "popular"] = "raise",
         max_column_age: float = 0.0,
     ) -> Ranking:
