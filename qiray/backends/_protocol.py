@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 from qiray.backends._coordinator import Coordinator
 from qiray.data._schema import Schema
 from qiray.shard._pinned import PinnedReads
 from qiray.shard._shard import Shard
+from qiray.storage import Location
 
 MAX_SHARDS = 4096
 
@@ -23,11 +23,12 @@ class StoreOptions:
     """How a store was asked for, already checked."""
 
     schema: Schema
-    path: Path | None = None  # absolute
+    path: Location | None = None  # absolute
     shards: int | None = None  # None: as many as it has, or the backend's default
     sync: bool = True
     timeout: float = 120.0
     cluster: dict[str, Any] = field(default_factory=dict)  # options of the Ray backend alone
+    read_only: bool = False
 
 
 class Reply(Protocol[Outcome]):
@@ -46,7 +47,7 @@ class Backend(Protocol):
         """Whether calls may be repeated and shards may outlive a client: writes need tickets, pins leases."""
 
     @property
-    def path(self) -> Path | None: ...
+    def path(self) -> Location | None: ...
 
     @property
     def name(self) -> str | None: ...
