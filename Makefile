@@ -6,18 +6,27 @@ BIN := $(VENV)/bin
 unexport DATA
 export QIRAY_DEMO_FILE := $(value DATA)
 
-.PHONY: demo test lint bench
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+.PHONY: demo test test-slow lint docs bench
 
 demo: $(VENV)/.with-plot
 	@$(BIN)/qiray demo $${QIRAY_DEMO_FILE:+-- "$$QIRAY_DEMO_FILE"}
 
 test: $(VENV)/.with-test
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.with-test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.with-test $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+docs: $(VENV)/.with-docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python benchmarks/speed $(BENCH)

@@ -13,15 +13,19 @@ from qiray._errors import (
     UnavailableError,
     UnknownKeyError,
 )
+from qiray._moved import keep_old_pickles_loading
 
 if TYPE_CHECKING:
+    from qiray import paper as paper
+    from qiray import sklearn as sklearn
+    from qiray import typing as typing
     from qiray.models._loading import load_model
     from qiray.models._report import Report
     from qiray.models.low_rank._model import LowRankModel
-    from qiray.models.low_rank._ranking import Ranking
     from qiray.models.low_rank._routes import low_rank
     from qiray.models.ridge._fit import RidgeFit, RidgePath
     from qiray.models.ridge._routes import ridge
+    from qiray.models.serving._ranking import Ranking
     from qiray.shard._shard import ShardInfo
     from qiray.store._export import ExportResult
     from qiray.store._info import StoreInfo
@@ -68,7 +72,7 @@ _HOMES = {
     "IngestResult": "store.ingest._result",
     "ExportResult": "store._export",
     "LowRankModel": "models.low_rank._model",
-    "Ranking": "models.low_rank._ranking",
+    "Ranking": "models.serving._ranking",
     "low_rank": "models.low_rank._routes",
     "RidgeFit": "models.ridge._fit",
     "RidgePath": "models.ridge._fit",
@@ -85,7 +89,9 @@ _HOMES = {
     "list_stores": "store._named",
     "shutdown_store": "store._named",
 }
-_SUBMODULES = ("paper", "sklearn")
+_SUBMODULES = ("paper", "pickles", "sklearn", "typing")
+
+keep_old_pickles_loading()
 
 if not TYPE_CHECKING:
 

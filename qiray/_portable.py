@@ -17,6 +17,10 @@ class PortableResult:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.init}
         return restore_result, (type(self).__name__, fields)
 
+    def __setstate__(self: Any, fields: dict[str, Any]) -> None:
+        """Only a pickle of qiray 0.1.0 gets here. Newer fields take their defaults."""
+        self.__init__(**fields)
+
 
 class PortableModel:
     """A model whose pickle holds its file, so that one versioned format and one reader serve both."""

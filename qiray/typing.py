@@ -5,7 +5,7 @@ They are structural, so numpy, scipy, Arrow, pandas and polars objects fit witho
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import IO, TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import IO, TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -15,14 +15,19 @@ if TYPE_CHECKING:
 __all__ = [
     "Field",
     "Fields",
+    "FileOptions",
     "History",
+    "IngestOptions",
     "Key",
+    "KeyType",
     "KeysLike",
     "MatrixLike",
     "PathLike",
     "Progress",
+    "ReadOptions",
     "Seed",
     "Source",
+    "StoreOptions",
     "ValuesLike",
 ]
 
@@ -56,6 +61,9 @@ _Table: TypeAlias = _ArrowArray | _ArrowStream
 Key: TypeAlias = int | str | np.integer
 """One row key or column key."""
 
+KeyType: TypeAlias = type[int] | type[str] | type[np.generic] | np.dtype[Any] | str
+"""The type of an axis's keys: `int` or `str`, or a name or a numpy type for one."""
+
 KeysLike: TypeAlias = Key | Iterable[Key] | _Array | _Table
 """One key, or a list, an array or a table's column of keys."""
 
@@ -85,3 +93,55 @@ Seed: TypeAlias = int | np.random.Generator | None
 
 Progress: TypeAlias = Callable[[str, int, int | None], object]
 """Called with the stage of a long job, the amount done, and the total if that is known."""
+
+
+class StoreOptions(TypedDict, total=False):
+    """The arguments of `Store`, for calls that pass them on."""
+
+    path: PathLike | None
+    columns: Iterable[Key] | int | None
+    backend: Literal["local", "ray"]
+    shards: int | None
+    name: str | None
+    address: str | None
+    namespace: str | None
+    shard_options: Mapping[str, Any] | None
+    row_type: KeyType | None
+    col_type: KeyType | None
+    sync: bool
+    timeout: float
+
+
+class ReadOptions(TypedDict, total=False):
+    """The further keywords of `Store.ingest`, which say how to read a source."""
+
+    layout: Literal["entries", "rows"] | None
+    ignore: Fields | None
+    categorical: Fields | None
+    missing: Literal["skip", "mean"] | float | None
+    format: str | None
+    header: bool | None
+    delimiter: str | None
+    decimal: Literal[".", ","] | None
+    encoding: str | None
+    quoting: bool
+    skip_lines: int
+    progress: Progress | None
+
+
+class IngestOptions(ReadOptions, total=False):
+    """All keywords of `Store.ingest` but `batch_id`, for calls that pass them on."""
+
+    row: Field | None
+    col: Field | None
+    value: Field | Literal[False] | None
+    target: Fields | None
+    weight: Field | None
+    op: Literal["set", "add", "delete"]
+    on_error: Literal["raise", "skip"]
+
+
+class FileOptions(IngestOptions, StoreOptions, total=False):
+    """The keywords of `Store.from_file`."""
+
+    batch_id: str | None

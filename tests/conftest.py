@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -6,8 +7,27 @@ from clusters import Cluster, keep_ray_on_loopback
 from recycling import ActorRecycler
 
 import qiray
+from qiray._hints import Message, parts_of
 
 keep_ray_on_loopback()
+
+
+@pytest.fixture(autouse=True)
+def _no_hint_is_flattened(monkeypatch):
+    """An f-string in the library would leave the command line showing Python's arguments."""
+    places = []
+
+    def formatted(value, spec):
+        text, caller = str(value), sys._getframe(1)
+        has_hints = not all(isinstance(part, str) for part in parts_of(text))
+        if has_hints and caller.f_globals["__name__"].startswith("qiray."):
+            places.append(f"{caller.f_code.co_filename}:{caller.f_lineno}")
+        return str.__format__(text, spec)
+
+    for kind in Message, qiray.QirayError:
+        monkeypatch.setattr(kind, "__format__", formatted)
+    yield
+    assert not places, "a message with hints went into an f-string; join it with + instead"
 
 
 @pytest.fixture(scope="session")

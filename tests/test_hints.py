@@ -1,10 +1,15 @@
+import ast
 import copy
 import json
 import pickle
+import re
 import warnings
+from pathlib import Path
 
 import pytest
+import released
 
+import qiray
 from qiray import AccuracyWarning, InputError, UnknownKeyError
 from qiray._hints import advice, hint, joined
 from qiray.cli._wording import for_shell
@@ -46,3 +51,32 @@ def test_hints_survive_warnings_and_copies():
         warnings.warn(MESSAGE, AccuracyWarning, stacklevel=1)
     assert for_shell(str(caught[0].message)) == for_shell(copy.deepcopy(MESSAGE)) == IN_A_SHELL
     assert json.loads(json.dumps(MESSAGE)) == IN_PYTHON
+
+
+def unhinted(node, arguments):
+    """Each place where text mentions one of `arguments` by itself, or an f-string flattens a hint."""
+    called = isinstance(node, ast.Call) and getattr(node.func, "id", None)
+    is_docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+    if is_docstring or called in ("hint", "advice") or getattr(node, "name", None) == "__repr__":
+        return
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        mentioned = re.findall(r"(?:^|(?<=[ (]))(\w+)=(?!=)", node.value)
+        yield from (f"{node.lineno}: {name}=" for name in mentioned if name in arguments)
+    if isinstance(node, ast.FormattedValue) and re.search(r"\b(hint|advice)\(", ast.unparse(node.value)):
+        yield f"{node.lineno}: a hint in an f-string"
+    for child in ast.iter_child_nodes(node):
+        yield from unhinted(child, arguments)
+
+
+def test_every_mention_of_an_argument_in_the_source_is_a_hint():
+    signatures = (released.signature_of(thing) or () for _, thing in released.public_names())
+    arguments = {name for signature in signatures for name, _, _ in signature}
+    arguments |= qiray.typing.FileOptions.__optional_keys__
+    assert len(list(unhinted(ast.parse("""f'Pass missing={0}, {hint("row")} or colour='"""), arguments))) == 2
+    root = Path(qiray.__file__).parent
+    found = [
+        f"{path.relative_to(root)}:{place}"
+        for path in sorted(root.rglob("*.py"))
+        for place in unhinted(ast.parse(path.read_text()), arguments)
+    ]
+    assert not found, "\n".join(found)

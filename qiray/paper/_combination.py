@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from qiray._errors import InputError
+from qiray._hints import hint
 from qiray.backends._protocol import call_all
 from qiray.client._client import Client
 from qiray.data._keys import Keys, as_keys, key_type, take_keys
@@ -56,7 +57,7 @@ class Combination:
         if store_state(client) != since:
             raise InputError(
                 "the store has been written to since this lazy fit began, so its sampled rows may differ; "
-                "fit again, or leave out lazy=True to get a result that outlasts writes"
+                "fit again, or leave out " + hint("lazy", True) + " to get a result that outlasts writes"
             )
         return block.T @ self._weights
 

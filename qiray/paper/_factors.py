@@ -1,7 +1,7 @@
 """The implicit matrix Z = A·R·W·S·A, and the queries of the low-rank theorem."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from qiray.paper._length_squared import NO_COLUMNS, tree_over
 from qiray.paper._sampling_matrix import SamplingMatrix
 from qiray.paper._sizes import as_size
 from qiray.store._arguments import aligned
-from qiray.store._store import Seed
+from qiray.typing import Key, KeysLike, Seed
 
 _ENTRIES_PER_READ = 1 << 22
 _FIRST_TRIALS = 256
@@ -29,7 +29,8 @@ class LowRankFactors:
     So a row that arrives or changes later is mapped by the fitted R·W·S·A, and no other row's values move.
 
     Attributes:
-        S, R: The row sampler, and the column sampler R₃R₄.
+        S: The row sampler.
+        R: The column sampler R₃R₄.
         rank: The rank of W.
         stages: How many distinct rows or columns each of S, R1, R2, S2, R3 and R4 kept.
     """
@@ -50,10 +51,29 @@ class LowRankFactors:
 
     @property
     def columns(self) -> np.ndarray:
+        """The column keys at the time of the fit."""
         return self._right.catalogue.array
 
-    def predict(self, rows: Any, cols: Any) -> Any:
-        """Z at pairs of keys: an array, or a float for two scalars."""
+    @overload
+    def predict(self, rows: Key, cols: Key) -> float: ...  # type: ignore[overload-overlap]
+
+    @overload
+    def predict(self, rows: KeysLike, cols: KeysLike) -> np.ndarray: ...
+
+    def predict(self, rows: KeysLike, cols: KeysLike) -> float | np.ndarray:
+        """Entries of Z.
+
+        Args:
+            rows: The row key of each entry, or one key for all.
+            cols: The column key of each entry, or one key for all.
+
+        Returns:
+            An array, or a float if both arguments are single keys.
+
+        Raises:
+            UnknownKeyError: A row is not in the store, or a column is new since the fit.
+            InputError: The fit was lazy, and the store has changed.
+        """
         row_keys, col_keys = aligned(self._client.schema(), rows, cols)
         columns, column_places = np.unique(self._right.positions(col_keys), return_inverse=True)
         left, row_places = self._left(row_keys)
@@ -64,11 +84,23 @@ class LowRankFactors:
             values[run] = np.einsum("ij,ij->i", left[row_places[run]], right[column_places[run]])
         return values[0] if is_scalar(rows) and is_scalar(cols) else values
 
-    def sample_rows(self, col: int | str, n: int, *, rng: Seed = None) -> np.ndarray:
-        """The keys of `n` independent rows, each with probability exactly Zᵢⱼ² / ‖Zʲ‖² for the column j.
+    def sample_rows(self, col: Key, n: int, *, rng: Seed = None) -> np.ndarray:
+        """Draw rows independently, each with probability exactly Zᵢⱼ² / ‖Zʲ‖² for the column j.
 
         Zʲ = Aw for w = R·W·S·Aʲ. A row is proposed by its squared length and accepted with probability
         (Aᵢ·w)² / (‖Aᵢ‖²‖w‖²). Once the trials have cost as much as a pass, a pass makes the remaining draws.
+
+        Args:
+            col: The key of the column j.
+            n: How many draws.
+            rng: A seed or a generator, to make the draws repeatable.
+
+        Returns:
+            The keys of the rows drawn.
+
+        Raises:
+            UnknownKeyError: The column is new since the fit.
+            EmptyStoreError: That column of Z is all zeros.
         """
         count, generator, position = as_size(n, "n", least=0), as_rng(rng), self._right.positions(col)
         if len(position) != 1:

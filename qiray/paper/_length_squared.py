@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiray._errors import EmptyStoreError, InputError
+from qiray._hints import hint
 from qiray.client._client import Client
 from qiray.client._snapshot import Snapshot
 from qiray.data._keys import Keys, as_keys, keys_to_numpy
@@ -14,7 +15,8 @@ from qiray.kernels._sum_tree import SumTree
 from qiray.paper._sampling_matrix import SamplingMatrix, from_draws
 from qiray.paper._sizes import as_size
 from qiray.sketch._matrices import column_masses, scaled_columns, scaled_rows
-from qiray.store._store import Seed, Store, client_of
+from qiray.store._store import Store, client_of
+from qiray.typing import Seed
 
 NO_COLUMNS = np.zeros(0, np.int64)
 _ENTRIES_PER_READ = 1 << 22
@@ -31,8 +33,18 @@ def len_sq_sample(
     """Draw S, with row i ∝ ‖Aᵢ‖², and R, with column j ∝ ‖(SA)ʲ‖². Only SAR is read.
 
     Args:
-        n_rows, n_cols: The numbers of independent draws, m_S and m_R.
+        store: The matrix A.
+        n_rows: How many rows to draw, m_S.
+        n_cols: How many columns to draw, m_R.
         S: In place of `n_rows`, an earlier row sampler to draw columns for. Its rows are read whole.
+        rng: A seed or a generator, to make the draws repeatable.
+
+    Returns:
+        S and R.
+
+    Raises:
+        InputError: A size is missing or out of range, or both `n_rows` and `S` are given.
+        EmptyStoreError: A, or the part of it that `S` picks, is all zeros.
     """
     client, generator, columns = client_of(store), as_rng(rng), as_size(n_cols, "n_cols")
     if S is not None:
@@ -111,7 +123,9 @@ def _columns_for(client: Client, S: SamplingMatrix, count: int, rng: np.random.G
     _, block, columns = client.gather(as_keys(S.keys, "S.keys", client.schema().row_type))
     masses = column_masses(scaled_rows(block, S.scales))
     if not masses.any():
-        raise EmptyStoreError("the rows of S are absent or all zeros by now; draw a new S with n_rows=")
+        raise EmptyStoreError(
+            "the rows of S are absent or all zeros by now; draw a new S with " + hint("n_rows")
+        )
     drawn = tree_over(masses).draw(rng.random(count))
     R = from_draws(drawn, masses[drawn] / masses.sum())
     return R._named(columns.array[R.keys])

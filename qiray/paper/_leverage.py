@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from qiray._errors import EmptyStoreError, InputError
+from qiray._hints import hint
 from qiray.data._catalogue import Catalogue
 from qiray.data._keys import as_keys
 from qiray.data._values import Matrix, as_block, as_numbers, as_rng
@@ -16,7 +17,8 @@ from qiray.paper._length_squared import tree_over
 from qiray.paper._sampling_matrix import SamplingMatrix, from_draws
 from qiray.paper._sizes import as_real, as_size, embedding_rows, log
 from qiray.sketch._matrices import row_masses, to_dense, triangle
-from qiray.store._store import Seed, Store
+from qiray.store._store import Store
+from qiray.typing import KeysLike, MatrixLike, Seed, ValuesLike
 
 _SKETCH_BLOCKS = 8
 _MAX_SKETCH_ENTRIES = 1 << 27
@@ -33,13 +35,26 @@ class Samp:
         A: An ndarray, a scipy.sparse matrix, or a store, which is copied.
         columns: Λ, the keys of a largest set of independent columns. Found if not given.
         mu: λ_s, from 1 to 100. A larger one costs more here and fewer trials a draw. Default: log n.
+        rng: A seed or a generator, to make the draws repeatable.
+
+    Raises:
+        InputError: `columns` are not independent columns of A, or the sketch would be too large.
+        EmptyStoreError: A is all zeros.
 
     Attributes:
         columns: Λ.
-        C, C0: The triangular factors of SAΛ and of SA, for a subspace embedding S.
+        C: The triangular factor of SAΛ, for a subspace embedding S.
+        C0: That of SA.
     """
 
-    def __init__(self, A: Any, columns: Any = None, mu: float | None = None, *, rng: Seed = None) -> None:
+    def __init__(
+        self,
+        A: MatrixLike | Store,
+        columns: KeysLike | None = None,
+        mu: float | None = None,
+        *,
+        rng: Seed = None,
+    ) -> None:
         self._matrix, self._row_keys, column_keys = _as_matrix(A)
         generator = as_rng(rng)
         self.mu = _as_mu(mu, self._matrix.shape[0])
@@ -67,7 +82,14 @@ class Samp:
         return fresh
 
 
-def mat_vec_sampler(A: Any, W: Any, n: int, *, nu: float | None = None, rng: Seed = None) -> SamplingMatrix:
+def mat_vec_sampler(
+    A: Samp | MatrixLike | Store,
+    W: MatrixLike | ValuesLike,
+    n: int,
+    *,
+    nu: float | None = None,
+    rng: Seed = None,
+) -> SamplingMatrix:
     """Algorithm 4: `n` independent rows, each with probability ‖AᵢW‖² / ‖AW‖²_F, without forming AW.
 
     The scales use the sketch's estimate of ‖AW‖²_F. If AW is zero the draws are uniform.
@@ -75,21 +97,33 @@ def mat_vec_sampler(A: Any, W: Any, n: int, *, nu: float | None = None, rng: See
     Args:
         A: A `Samp`, which can be used many times, or anything from which one can be built.
         W: A matrix or a vector, with a row for each column of A.
+        n: How many draws.
         nu: ν, the share of trials that are accepted. Default: 1 / (6·k·rows^(1/λ_s)).
+        rng: A seed or a generator, to make the draws repeatable.
+
+    Returns:
+        L, the matrix that picks and rescales those rows.
+
+    Raises:
+        InputError: W has the wrong shape, `nu` is too large, or the draws would take too many trials.
     """
     generator, count = as_rng(rng), as_size(n, "n")
     sampler = A if isinstance(A, Samp) else Samp(A, rng=generator)
     rows, width = sampler._matrix.shape
-    W = as_numbers(W, "W")
-    if W.ndim not in (1, 2) or len(W) != width:
-        raise InputError(f"W has shape {W.shape}, but needs a row for each of the {width:,} columns of A")
+    right = as_numbers(W, "W")
+    if right.ndim not in (1, 2) or len(right) != width:
+        raise InputError(f"W has shape {right.shape}, but needs a row for each of the {width:,} columns of A")
     default = 1 / (6 * len(sampler.columns) * rows ** (1 / sampler.mu))
     nu = default if nu is None else as_real(nu, "nu", below=1)
-    return _sample(sampler, W.reshape(width, -1), count, nu, generator)
+    return _sample(sampler, right.reshape(width, -1), count, nu, generator)
 
 
 def lev_sample(
-    A: Any, n: int | Callable[[int, np.ndarray], int], *, mu: float | None = None, rng: Seed = None
+    A: MatrixLike | Store,
+    n: int | Callable[[int, np.ndarray], int],
+    *,
+    mu: float | None = None,
+    rng: Seed = None,
 ) -> tuple[SamplingMatrix, np.ndarray]:
     """Algorithm 5: rows drawn by their leverage scores, up to a constant factor.
 
@@ -97,9 +131,14 @@ def lev_sample(
         A: An ndarray, a scipy.sparse matrix, or a store, which is copied. Any rank but zero.
         n: The number of draws, or the paper's f: a function of the rank and of C that gives it.
         mu: μ_s, as for `Samp`.
+        rng: A seed or a generator, to make the draws repeatable.
 
     Returns:
         L, and Λ: the keys of a largest set of independent columns.
+
+    Raises:
+        InputError: The sketch would be too large, or the draws would take too many trials.
+        EmptyStoreError: A is all zeros.
     """
     (matrix, row_keys, column_keys), generator = _as_matrix(A), as_rng(rng)
     L, selected = leverage_sample(matrix, n, _as_mu(mu, matrix.shape[0]), generator)
@@ -130,8 +169,8 @@ def _sample(sampler: Samp, W: np.ndarray, count: int, nu: float, rng: np.random.
             return L._named(sampler._row_keys[L.keys])
         sampler = sampler._rebuilt(rng)
     raise InputError(
-        f"with nu={nu:.3g} an acceptance probability was above 1 on {_ATTEMPTS} sketches in a row; lower nu, "
-        "and check that the Samp's columns span those of A"
+        "with " + hint("nu", nu, f"{nu:.3g}") + f" an acceptance probability was above 1 on {_ATTEMPTS} "
+        "sketches in a row; lower nu, and check that the Samp's columns span those of A"
     )
 
 

@@ -18,7 +18,8 @@ from qiray.paper._leverage import leverage_sample
 from qiray.paper._sampling_matrix import SamplingMatrix, columns_of, composed, from_draws, identity, rows_of
 from qiray.sketch._leverage import ridge_leverage_draws
 from qiray.sketch._matrices import row_masses, to_dense
-from qiray.store._store import Seed, Store, client_of
+from qiray.store._store import Store, client_of
+from qiray.typing import Seed
 
 _MAX_RANK = 1000
 _NEGLIGIBLE = 1e-12  # of σ₁
@@ -52,14 +53,27 @@ def build_low_rank_factors(
     identity. If the sample has a rank below `rank`, so has the result.
 
     Args:
+        store: The matrix A.
         rank: k.
-        n_rows, n_cols: The numbers of draws for S, and for each of R₁ and R₃. If only one is given, the
-            other equals it. If neither is, they come from the paper's formulas.
-        n_inner, n_final: The numbers of draws for each of R₂ and S₂, and for R₄. Default: the formulas.
-        eps, sigma_k, sigma_min, tau: ε, σ̂_k, σ̂_rank and τ ≈ ‖A − A_k‖²_F for the formulas. A pilot sample
-            estimates the last three.
+        n_rows: How many draws make S.
+        n_cols: How many draws make each of R₁ and R₃. If only one of `n_rows` and `n_cols` is given, the
+            other equals it. If neither is, both come from the paper's formulas.
+        eps: ε, for the formulas.
+        n_inner: How many draws make each of R₂ and S₂. By default the formula decides.
+        n_final: How many draws make R₄. By default the formula decides.
+        sigma_k: σ̂_k, a lower bound on the k-th singular value. By default a pilot sample estimates it.
+        sigma_min: σ̂_rank, the same for the smallest singular value that is not zero.
+        tau: τ, an estimate of ‖A − A_k‖²_F. By default the pilot gives it too.
         lazy: Read only sampled columns of SA, as the paper does. The result then reads SA from the store
             for each query, and refuses after any write. By default it keeps UᵀSA and outlasts writes.
+        rng: A seed or a generator, to make the draws repeatable.
+
+    Returns:
+        The factors.
+
+    Raises:
+        InputError: An argument is out of range, or a formula asks for too many draws.
+        EmptyStoreError: A is all zeros.
     """
     client, generator = client_of(store), as_rng(rng)
     rank, eps = as_count(rank, "rank", most=_MAX_RANK), sizes.as_real(eps, "eps", below=1)

@@ -2,11 +2,12 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from qiray._errors import AccuracyWarning, EmptyStoreError, InputError
+from qiray._hints import hint
 from qiray.client._snapshot import Snapshot
 from qiray.data._keys import is_scalar, keys_to_numpy
 from qiray.data._values import Matrix, as_rng
@@ -16,7 +17,8 @@ from qiray.paper._conjugate_gradient import solve_dual
 from qiray.paper._length_squared import NO_COLUMNS, RowSketch, sample_columns, sample_rows
 from qiray.paper._sampling_matrix import SamplingMatrix
 from qiray.sketch._matrices import row_masses
-from qiray.store._store import Seed, Store, client_of
+from qiray.store._store import Store, client_of
+from qiray.typing import KeysLike, Seed
 
 Size = int | Literal["all"] | None
 
@@ -40,6 +42,7 @@ class RidgeSolution:
 
     @property
     def columns(self) -> np.ndarray:
+        """The column keys at the time of the fit."""
         return self._solution.catalogue.array
 
     @property
@@ -47,8 +50,19 @@ class RidgeSolution:
         """The whole solution in the order of `columns`: (d,) or (d, outputs)."""
         return self._shaped(self._solution.whole())
 
-    def entry(self, col: Any) -> Any:
-        """The solution at a column key, or at each of several."""
+    def entry(self, col: KeysLike) -> np.ndarray:
+        """Part of the solution.
+
+        Args:
+            col: A column key, or several.
+
+        Returns:
+            The rows of `coef` for those keys. For one key and one output that is a single number.
+
+        Raises:
+            UnknownKeyError: A column is new since the fit.
+            InputError: The fit was lazy, and the store has changed.
+        """
         entries = self._shaped(self._solution.columns(self._solution.positions(col)))
         return entries[0] if is_scalar(col) else entries
 
@@ -80,13 +94,25 @@ def ridge_reg_dyn(
     small λ, sampling columns can therefore give an answer that is far off. Use `qiray.ridge` on real data.
 
     Args:
+        store: The matrix A, with its targets B.
         alpha: λ, above 0.
-        n_rows, n_cols: The numbers of draws, m_S and m_R, or "all" to leave that axis unsampled. A number
-            for only one of them gives the rows-only or the columns-only form. Otherwise a size that is
-            left out comes from the paper's formula.
-        eps, sigma_max, sigma_min: ε, σ̂₁ and σ̂_rank for the formulas. A pilot sample estimates the last two.
+        n_rows: How many rows to draw, m_S, or "all" to use every row.
+        n_cols: How many columns to draw, m_R, or "all". A number for only one of `n_rows` and `n_cols` gives
+            the rows-only or the columns-only form. Otherwise a size that is left out comes from the paper's
+            formula.
+        eps: ε, for the formulas.
+        sigma_max: σ̂₁, an upper bound on the largest singular value. By default a pilot sample estimates it.
+        sigma_min: σ̂_rank, a lower bound on the smallest that is not zero. By default the pilot gives it too.
         lazy: Read only SAR, as the paper does. The result then reads the store for each entry, and refuses
             after any write. By default the sampled rows are read whole and the result outlasts writes.
+        rng: A seed or a generator, to make the draws repeatable.
+
+    Returns:
+        The solution.
+
+    Raises:
+        InputError: No row has a target, an argument is out of range, or a formula asks for too many draws.
+        EmptyStoreError: The rows that have a target are all zeros.
 
     Warns:
         AccuracyWarning: If conjugate gradient does not settle, or, unless lazy, if the answer fits the
@@ -189,7 +215,9 @@ def _sampled_targets(SA: RowSketch) -> np.ndarray:
 
 def _unsettled(SAR: Matrix, alpha: float) -> str:
     return (
-        f"conjugate gradient did not settle: alpha={alpha:g} is too small beside the sample's mass of "
+        "conjugate gradient did not settle: "
+        + hint("alpha", alpha)
+        + " is too small beside the sample's mass of "
         f"{row_masses(SAR).sum():.3g}; raise alpha, rescale the columns, or use qiray.ridge"
     )
 
@@ -202,6 +230,8 @@ def _worse_than_zero(SA: RowSketch, SB: np.ndarray, coef: np.ndarray, alpha: flo
         return None
     return (
         f"on the sampled rows this answer has {loss / zero_loss:.3g} times the loss of all-zero "
-        f"coefficients: what the sampled columns miss is divided by alpha={alpha:g}. Leave out n_cols, "
+        "coefficients: what the sampled columns miss is divided by "
+        + hint("alpha", alpha)
+        + ". Leave out n_cols, "
         "raise it or alpha, or use qiray.ridge"
     )

@@ -15,6 +15,11 @@ class SamplingMatrix:
 
     The paper gives each of m draws its own row, of scale 1/√(m·p). Here the `counts[t]` draws of one key
     share a row of scale √(count/(m·p)). SᵀS, and so every result, is the same.
+
+    Attributes:
+        keys: The distinct rows or columns that were drawn.
+        scales: What each is multiplied by.
+        counts: How often each was drawn.
     """
 
     keys: np.ndarray

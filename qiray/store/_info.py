@@ -1,19 +1,29 @@
 """A store's sizes, shard by shard."""
 
-import html
 from dataclasses import dataclass
 from pathlib import Path
 
+from qiray._display import html_facts, html_panel, html_table
+from qiray._portable import PortableResult
 from qiray.shard._shard import ShardInfo
 
 _HEADINGS = ("shard", "rows", "entries", "mass", "memory", "log", "restarts", "pid", "node")
 
 
 @dataclass(frozen=True, repr=False)
-class StoreInfo:
-    """The state of a store. A key type is "int", "str", or None until the first write.
+class StoreInfo(PortableResult):
+    """The state of a store. It prints as a table.
 
-    It prints as a table. A shard's `node` is its Ray node's id, or on the local backend the host's name.
+    Attributes:
+        layout: "sparse" or "dense".
+        backend: "local" or "ray".
+        name: The name of a named store, or None.
+        path: Where a durable store is kept, or None.
+        row_type: "int" or "str", or None until the first write.
+        col_type: The same for the column keys.
+        outputs: How many targets a row has, or None until the first are set.
+        shape: How many rows and columns there are.
+        shards: The state of each shard.
     """
 
     layout: str
@@ -28,14 +38,17 @@ class StoreInfo:
 
     @property
     def nnz(self) -> int:
+        """How many entries there are."""
         return sum(shard.nnz for shard in self.shards)
 
     @property
     def mass(self) -> float:
+        """The sum of their squares."""
         return sum(shard.mass for shard in self.shards)
 
     @property
     def bytes(self) -> int:
+        """The memory that the shards take."""
         return sum(shard.bytes for shard in self.shards)
 
     def __repr__(self) -> str:
@@ -44,20 +57,24 @@ class StoreInfo:
         return "\n".join([*self._summary(), "", *("  ".join(map(str.rjust, row, widths)) for row in table)])
 
     def _repr_html_(self) -> str:
-        def line(cells: tuple[str, ...], tag: str) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-
+        facts = {
+            "name": self.name,
+            "path": self.path or "in memory",
+            "backend": self.backend,
+            "rows": _axis(self.shape[0], self.row_type),
+            "columns": _axis(self.shape[1], self.col_type),
+            "entries": f"{self.nnz:,}",
+            "targets per row": self.outputs or None,
+            "memory": _size(self.bytes),
+        }
         headings, *rows = self._table()
-        summary, body = "<br>".join(map(html.escape, self._summary())), "".join(line(r, "td") for r in rows)
-        return f"<p>{summary}</p><table><thead>{line(headings, 'th')}</thead><tbody>{body}</tbody></table>"
+        title = f"{self.layout.capitalize()} store"
+        return html_panel(title, html_facts(facts), html_table(headings, rows, len(rows)))
 
     def _summary(self) -> list[str]:
         name = "" if self.name is None else f" {self.name!r}"
         where = "in memory" if self.path is None else f"at {str(self.path)!r}"
-        rows, columns = (
-            f"{size:,}{f' ({kind})' if kind else ''}"
-            for size, kind in zip(self.shape, (self.row_type, self.col_type), strict=True)
-        )
+        rows, columns = map(_axis, self.shape, (self.row_type, self.col_type))
         targets = f", targets per row {self.outputs:,}" if self.outputs else ""
         return [
             f"{self.layout.capitalize()} store{name} {where}, {self.backend} backend",
@@ -76,6 +93,10 @@ class StoreInfo:
         hidden |= {"restarts", "pid", "node"} if self.backend == "local" else set()
         shown = [i for i, heading in enumerate(_HEADINGS) if heading not in hidden]
         return [tuple(row[i] for i in shown) for row in table]
+
+
+def _axis(size: int, key_type: str | None) -> str:
+    return f"{size:,} ({key_type})" if key_type else f"{size:,}"
 
 
 def _size(count: float) -> str:

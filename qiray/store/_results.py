@@ -4,14 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from qiray._portable import PortableResult
 from qiray.data._values import Matrix
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    """Part of the matrix: `values[i, j]` is the entry at the keys `rows[i]` and `cols[j]`.
+class Block(PortableResult):
+    """A copy of part of the matrix.
 
-    `values` is a `scipy.sparse.csr_array`, or an ndarray if the store is dense. It is a copy.
+    Attributes:
+        rows: The row keys.
+        cols: The column keys.
+        values: `values[i, j]` is the entry at `rows[i]` and `cols[j]`. It is a `scipy.sparse.csr_array`, or
+            an ndarray if the store is dense.
     """
 
     rows: np.ndarray
@@ -20,8 +25,13 @@ class Block:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """Independent draws: the key of each, and the probability with which one draw gives that key."""
+class Sample(PortableResult):
+    """Independent draws.
+
+    Attributes:
+        keys: The key that each draw gave.
+        probabilities: For each of those keys, the probability that one draw gives it.
+    """
 
     keys: np.ndarray
     probabilities: np.ndarray

@@ -26,7 +26,8 @@ def test_a_path_stays_text_in_a_terminal_and_a_notebook(tmp_path):
         info = store.info()
     assert "\x1b" not in str(info)
     assert "<b>" not in info._repr_html_()
-    assert info._repr_html_().count("<tr>") == 4
+    assert info._repr_html_().partition("<thead>")[2].count("<tr>") == 4
+    assert store._repr_html_() is None
 
 
 @pytest.mark.parametrize("durable", [False, True])

@@ -1,0 +1,78 @@
+"""A program written against a release keeps working."""
+
+import json
+from pathlib import Path
+
+import pytest
+import released
+
+import qiray
+
+POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
+# qiray makes these itself, from private parts.
+MADE_INSIDE = {"qiray.BufferedWriter", "qiray.LowRankModel", "qiray.RidgeFit"}
+
+
+def promised(name):
+    return json.loads((Path(__file__).parent / "0.1.0" / f"{name}.json").read_text())
+
+
+def breaks(old, new):
+    """How a call that fits the signature `old` can fail with `new`."""
+    now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
+    for place, (name, kind, default) in enumerate(old):
+        if name not in now:
+            yield f"{name} is gone"
+        elif kind in POSITIONAL and now[name][:2] != (place, kind):
+            yield f"{name} has moved"
+        elif default not in (None, now[name][2]):
+            yield f"{name} has another default"
+    before = {name for name, _, _ in old}
+    for name, (_, kind, default) in now.items():
+        if name not in before and default is None and not kind.startswith("VAR"):
+            yield f"{name} is new and required"
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [lambda a: 0, lambda b=1, a=0: 0, lambda a, b=2: 0, lambda a, *, b=1: 0, lambda a, b=1, *, c: 0],
+)
+def test_a_break_is_noticed(changed):
+    old = released.signature_of(lambda a, b=1: 0)
+    assert list(breaks(old, released.signature_of(changed)))
+    assert not list(breaks(old, released.signature_of(lambda a=0, b=1, c=2, **more: 0)))
+
+
+def test_names_arguments_and_defaults():
+    now, then = dict(released.public_names()), promised("python")
+    assert not then.keys() - now.keys()
+    found = {
+        name: list(breaks(old, released.signature_of(now[name])))
+        for name, old in then.items()
+        if old is not None and name not in MADE_INSIDE
+    }
+    assert {name: faults for name, faults in found.items() if faults} == {}
+
+
+def test_errors_keep_their_bases():
+    assert issubclass(qiray.InputError, ValueError)
+    assert issubclass(qiray.UnknownKeyError, KeyError)
+    assert issubclass(qiray.EmptyStoreError, qiray.InputError)
+    assert issubclass(qiray.StoreLockedError, qiray.StorageError)
+
+
+@pytest.mark.parametrize(("name", "then"), promised("commands").items(), ids=list(promised("commands")))
+def test_commands_and_flags(name, then):
+    now = released.commands()[name]
+    assert now["arguments"] == then["arguments"]
+    for flag, old in then["flags"].items():
+        new = now["flags"][flag]
+        assert (new["shape"], new["default"]) == (old["shape"], old["default"]), flag
+        assert not new["choices"] or set(old["choices"]) <= set(new["choices"]), flag
+
+
+def test_json_members(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    now = released.json_members()
+    lost = {command: set(then) - set(now[command]) for command, then in promised("json").items()}
+    assert {command: members for command, members in lost.items() if members} == {}
