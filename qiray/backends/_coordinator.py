@@ -1,7 +1,7 @@
 """The sum tree over shard masses."""
 
 import threading
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -10,11 +10,10 @@ from qiray.kernels._sum_tree import SumTree
 
 
 class Allocation(NamedTuple):
-    """For each shard: how many draws it makes, the probability that a draw went to it, and its version."""
+    """For each shard: how many draws it makes, and the probability that a draw went to it."""
 
     counts: np.ndarray
     shares: np.ndarray
-    versions: np.ndarray
 
 
 class Coordinator:
@@ -28,6 +27,14 @@ class Coordinator:
         self._versions = np.full(shards, -1)
         self._masses = SumTree()
         self._masses.reserve(shards)
+
+    @classmethod
+    def of(cls, masses: np.ndarray) -> Self:
+        """One that knows each shard's mass."""
+        coordinator = cls(len(masses))
+        coordinator._versions[:] = 0
+        coordinator._masses.set(np.arange(len(masses)), masses)
+        return coordinator
 
     def report(self, statuses: list[Status]) -> None:
         """O(log shards) for each status."""
@@ -48,4 +55,4 @@ class Coordinator:
                     counts = np.bincount(self._masses.draw(rng.random(draws)), minlength=shards)
                 else:  # the same distribution, at a cost that does not grow with the draws
                     counts[shares > 0] = rng.multinomial(draws, shares[shares > 0])
-            return Allocation(counts, shares, self._versions.copy())
+            return Allocation(counts, shares)

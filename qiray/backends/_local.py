@@ -4,13 +4,17 @@ import threading
 import weakref
 from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
-from typing import Any, Concatenate, NamedTuple, NoReturn
+from typing import Any, Concatenate, NamedTuple, NoReturn, cast
+
+import numpy as np
 
 from qiray._errors import InputError, UnavailableError
+from qiray._hints import hint
 from qiray.backends._coordinator import Coordinator
-from qiray.backends._protocol import Arguments, Receiver, Reply, Result, StoreOptions
+from qiray.backends._memory import ran_out
+from qiray.backends._protocol import Arguments, Receiver, Reply, Result, StoreOptions, call_all, fold_in_turn
 from qiray.shard._shard import Shard
+from qiray.storage import Location
 
 
 class _Done(NamedTuple):
@@ -24,11 +28,10 @@ class LocalBackend:
     remote = False
     name = None
 
-    def __init__(self, shards: list[Shard], path: Path | None = None) -> None:
+    def __init__(self, shards: list[Shard], path: Location | None = None) -> None:
         self.shards = len(shards)
         self.path = path
         self._shards = shards
-        self._coordinator = Coordinator(len(shards))
         self._finalizer = None if path is None else weakref.finalize(self, _close_forgotten, shards)
 
     def submit(
@@ -39,7 +42,10 @@ class LocalBackend:
         *arguments: Arguments.args,
         **_: Arguments.kwargs,
     ) -> Reply[Result]:
-        return _Done(self._open_shards()[shard].run(method, arguments))
+        try:
+            return _Done(self._open_shards()[shard].run(method, arguments))
+        except MemoryError as error:
+            raise ran_out(shard, self.path is not None) from error
 
     def coordinate(
         self,
@@ -48,8 +54,13 @@ class LocalBackend:
         *arguments: Arguments.args,
         **_: Arguments.kwargs,
     ) -> Result:
-        self._open_shards()
-        return method(self._coordinator, *arguments, **_)
+        # Here it is as cheap to ask the shards at each draw as to keep track of them at each write.
+        if method is Coordinator.report:
+            return cast(Result, None)
+        masses = np.array([status.mass for status in call_all(self, Shard.status)])
+        return method(Coordinator.of(masses), *arguments, **_)
+
+    fold = fold_in_turn
 
     def close(self) -> None:
         shards, self._shards = self._shards, []
@@ -61,7 +72,9 @@ class LocalBackend:
         self.close()
 
     def __reduce__(self) -> NoReturn:
-        raise InputError('a local store cannot leave its process; make it with backend="ray" to pass it on')
+        raise InputError(
+            "a local store cannot leave its process; to pass it on, make it with " + hint("backend", "ray")
+        )
 
     def _open_shards(self) -> list[Shard]:
         shards = self._shards

@@ -1,11 +1,13 @@
 """What a client needs of the place where shards run."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 
 from qiray.backends._coordinator import Coordinator
+from qiray.backends._totals import merge_all
 from qiray.data._schema import Schema
+from qiray.shard._passes import Job, Total
 from qiray.shard._pinned import PinnedReads
 from qiray.shard._shard import Shard
 from qiray.storage import Location
@@ -15,6 +17,7 @@ MAX_SHARDS = 4096
 Arguments = ParamSpec("Arguments")
 Receiver = TypeVar("Receiver", Shard, PinnedReads)
 Result = TypeVar("Result")
+Own = TypeVar("Own")
 Outcome = TypeVar("Outcome", covariant=True)
 
 
@@ -67,7 +70,20 @@ class Backend(Protocol):
         /,
         *arguments: Arguments.args,
         **_: Arguments.kwargs,
-    ) -> Result: ...
+    ) -> Result:
+        """Once `report` has returned, `allocate` knows those shards as they were then, or later."""
+
+    def fold(
+        self,
+        method: Callable[[PinnedReads, str, Job[Total], Own], Total],
+        pin: str,
+        job: Job[Total],
+        own: Sequence[Own],
+    ) -> Total:
+        """Call `method(reads, pin, job, own[shard])` on every shard, and merge the totals in a fixed order.
+
+        The job is sent once for all shards, and the caller holds a few totals, whatever their number.
+        """
 
     def close(self) -> None:
         """Release this handle. Later calls raise `UnavailableError`."""
@@ -98,3 +114,15 @@ def call_all(
 ) -> list[Result]:
     """The same call on every shard at once."""
     return collect(backend.submit(shard, method, *arguments, **keywords) for shard in range(backend.shards))
+
+
+def fold_in_turn(
+    backend: Backend,
+    method: Callable[[PinnedReads, str, Job[Total], Own], Total],
+    pin: str,
+    job: Job[Total],
+    own: Sequence[Own],
+) -> Total:
+    """`Backend.fold`, one shard after another."""
+    totals = (backend.submit(shard, method, pin, job, own[shard]).result() for shard in range(backend.shards))
+    return merge_all(job.merge, totals, backend.shards)

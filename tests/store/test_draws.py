@@ -4,9 +4,7 @@ from distributions import p_value
 from scipy import sparse
 
 import qiray
-from qiray.data._batches import Entries
 from qiray.kernels._hashing import split_by_shard
-from qiray.shard._ledger import Ticket
 from qiray.shard._shard import Shard
 
 DRAWS = 60_000
@@ -52,29 +50,57 @@ def test_a_seed_gives_the_same_draws_on_every_backend(make_store, matrix):
         assert draw(stores[0], 100, rng=6).keys.tolist() != first.keys.tolist()
 
 
-def test_probabilities_are_those_used_while_the_coordinator_lags(make_store):
+def calls_to(store, monkeypatch, before=lambda method: None):
+    """The shards that are called from now on, as a list that grows."""
+    called, submit = [], store._client.backend.submit
+
+    def counted(shard, method, *arguments):
+        before(method)
+        if method is not Shard.status:  # how the local backend's coordinator looks at the masses
+            called.append(shard)
+        return submit(shard, method, *arguments)
+
+    monkeypatch.setattr(store._client.backend, "submit", counted)
+    return called
+
+
+def test_probabilities_are_those_used_when_a_write_follows_the_allocation(make_store, monkeypatch):
     store = make_store(shards=2)
     first, second = (int(group[0]) for group in split_by_shard(np.arange(9), 2))
     store.set([first, second], 0, 1)
-    unreported = Entries("set", np.array([second]), np.array([0]), np.array([3.0]))
-    store._client.backend.submit(1, Shard.write, unreported, store._client.schema(), Ticket()).result()
+    calls_to(store, monkeypatch, lambda method: method is Shard.draw_rows and store.set(second, 0, 3))
     lagging, caught_up = store.sample_rows(5000, rng=0), store.sample_rows(5000, rng=0)
     assert set(lagging.probabilities) == {0.5}
     assert p_value(lagging.keys, {first: 1, second: 1}) > 1e-3
     assert p_value(caught_up.keys, {first: 1, second: 9}) > 1e-3
 
 
+def test_a_shard_that_empties_after_the_allocation_is_left_out(make_store, monkeypatch):
+    store = make_store(shards=2)
+    first, second = (int(group[0]) for group in split_by_shard(np.arange(9), 2))
+    store.set([first, second], 0, 1)
+    calls_to(store, monkeypatch, lambda method: method is Shard.draw_rows and store.set(second, 0, 0))
+    sample = store.sample_rows(50, rng=0)
+    assert (sample.keys.tolist(), set(sample.probabilities)) == ([first] * 50, {1})
+
+
+def test_a_few_draws_call_few_shards_and_have_the_right_probabilities(matrix, monkeypatch):
+    store, squares = qiray.Store.from_matrix(sparse.csr_array(matrix), shards=16), matrix**2
+    called = calls_to(store, monkeypatch)
+    for seed in range(20):
+        called.clear()
+        rows = store.sample_rows(2, rng=seed)
+        assert len(called) <= 2
+        np.testing.assert_allclose(rows.probabilities, squares.sum(axis=1)[rows.keys] / squares.sum())
+        cols = store.sample_columns(1 + seed % 2, rng=seed)
+        np.testing.assert_allclose(cols.probabilities, squares.sum(axis=0)[cols.keys] / squares.sum())
+
+
 def test_column_probabilities_stay_right_when_a_write_lands_mid_draw(matrix, monkeypatch):
     store = qiray.Store.from_matrix(sparse.csr_array(matrix), shards=3)
-    submit = store._client.backend.submit
-
-    def write_first(shard, method, *arguments):
-        if method is Shard.column_masses:
-            store.set(0, 3, 40)
-        return submit(shard, method, *arguments)
-
-    monkeypatch.setattr(store._client.backend, "submit", write_first)
-    matrix[0, 3] = 40
+    row = int(split_by_shard(np.arange(60), 3)[1][0])
+    calls_to(store, monkeypatch, lambda method: method is Shard.column_masses and store.set(row, 3, 40))
+    matrix[row, 3] = 40
     assert_draws(store.sample_columns(DRAWS, rng=0), (matrix**2).sum(axis=0))
 
 

@@ -12,7 +12,7 @@ from qiray.backends.ray import _internals as internals
 from qiray.backends.ray import _registry as registry
 from qiray.backends.ray import _session as session
 from qiray.backends.ray._calls import stop
-from qiray.backends.ray._handle import RayBackend
+from qiray.backends.ray._handle import Actors, RayBackend
 from qiray.backends.ray._launch import launched
 from qiray.backends.ray._placement import check_shard_options
 from qiray.backends.ray._registry import Entry, Registration
@@ -78,7 +78,8 @@ def _create(entry: Entry, options: StoreOptions, shard_options: dict[str, Any]) 
     stop(registry.actors_named_for(entry.namespace, entry.name))  # those of a creator that died
     with launched(options, shard_options, entry) as backend:
         path = str(options.path) if options.path else None
-        registry.publish(Registration(entry, __version__, backend.shards, path, options.sync, shard_options))
+        settings = path, options.sync, shard_options, backend.contents, options.read_only
+        registry.publish(Registration(entry, __version__, backend.shards, *settings))
         return backend
 
 
@@ -106,10 +107,8 @@ def _require(name: Any, address: str | None, namespace: Any, timeout: float) -> 
 
 
 def _attach(record: Registration, timeout: float) -> RayBackend:
-    entry = record.entry
-    shards = [entry.actor(f"shard-{index}") for index in range(record.shards)]
     path = None if record.path is None else Path(record.path)
-    return RayBackend(shards, entry.actor("coordinator"), path, entry, timeout)
+    return RayBackend(Actors.named(record), path, timeout)
 
 
 def _same_path(record: Registration, path: Path) -> bool:

@@ -1,8 +1,10 @@
-"""Calling an actor: sending again after a restart, and giving up after a silence."""
+"""Calling a shard's actor: sending again after a restart, and giving up after a silence."""
 
 import contextlib
+import math
+import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +13,12 @@ from ray import exceptions
 from ray.actor import ActorHandle
 
 from qiray._errors import QirayError, UnavailableError
+from qiray._hints import hint
 from qiray.backends.ray._wire import pack, unpack
 from qiray.shard._pinned import PASSES
-from qiray.shard._shard import Shard
+
+Send = Callable[[ActorHandle], Any]
+"""Starts a call on an actor, and gives the reference to its answer; or a list, with the answer's first."""
 
 # The call may or may not have run, and the actor may come back.
 _PASSING = (
@@ -24,19 +29,28 @@ _PASSING = (
 )
 _FINAL = (exceptions.ActorDiedError, exceptions.ActorUnschedulableError, exceptions.RuntimeEnvSetupError)
 _STOP_SECONDS = 10.0
+_LAST_CHANCE_SECONDS = 0.25
+
+_this_thread = threading.local()
+_hearing = threading.Lock()
 
 
 class ActorGoneError(UnavailableError):
     """An actor has ended and will not restart."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Peer:
-    """An actor, and what to say when it is gone. `handle` is None if it was gone when it was looked up."""
+    """A shard's actor, as one handle knows it. `handle` is None if it was gone when it was looked up."""
 
     handle: ActorHandle | None
     title: str
     if_gone: str
+    timeout: float
+    successor: Callable[[], "Peer | None"] = lambda: None
+    """Who has the shard's rows, once this actor has ended for good."""
+    promise: tuple[int, float] = 0, 0.0
+    """The latest that it was heard to have made, and when that lapses by this process's clock."""
 
     def gone(self, cause: Exception | None = None) -> ActorGoneError:
         lines = [line for line in str(cause or "").splitlines() if line.strip() and not line.startswith("\t")]
@@ -44,79 +58,109 @@ class Peer:
         return ActorGoneError(f"{self.title} {self.if_gone}{reason}")
 
 
-class Call:
-    """One call in flight. Every method of a shard or a coordinator may be repeated.
+def request(method: Callable[..., Any], arguments: tuple[Any, ...]) -> Send:
+    """A call of a method of `Shard` or `PinnedReads`."""
+    is_pass = method in PASSES
+    packet = pack((method, arguments), with_code=is_pass)
+    return lambda actor: (actor.scan if is_pass else actor.call).remote(packet)
 
-    `timeout` limits the actor's silence, not the call's length: a long pass goes on while pings are answered.
+
+@contextlib.contextmanager
+def room_for(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (exceptions.ObjectStoreFullError, exceptions.OutOfDiskError) as error:
+        raise UnavailableError(
+            f"Ray's object store has no room for {what}; "
+            "send smaller batches, or give this node more object store memory"
+        ) from error
+
+
+class Call:
+    """One call in flight. Every method of a shard may be repeated.
+
+    The peer's timeout limits its silence while `result` waits, not the call's length: a long pass goes on
+    while pings are answered. A shard that is waiting for its storage counts as silent.
     """
 
-    def __init__(
-        self, peer: Peer, method: Callable[..., Any], arguments: tuple[Any, ...], timeout: float
-    ) -> None:
-        self._peer, self._method, self._timeout = peer, method, timeout
-        self._is_pass = method in PASSES
-        self._request = pack((method, arguments), with_code=self._is_pass)
-        self._heard = time.monotonic()
-        self._sent = self._send()
+    def __init__(self, peer: Peer, send: Send) -> None:
+        self._peer, self._send = peer, send
+        self._made = time.monotonic()
+        self._stalled = False
+        self._start()
 
     def result(self, *, retry: bool = True) -> Any:
-        pause = 0.02
-        while True:
-            try:
-                outcome = unpack(self._wait(), keep=True)
-                break
-            except _FINAL as error:
-                raise self._peer.gone(error) from None
-            except _PASSING:
-                if not retry or time.monotonic() + pause > self._heard + self._timeout:
-                    raise self._silent() from None
-            time.sleep(pause)
-            pause = min(2 * pause, 0.25)
-            self._sent = self._send()
+        began = time.monotonic()
+        # Calls that went out together share one timeout, or a silent node would cost one for each shard.
+        shared = self._made <= getattr(_this_thread, "in_vain_since", -math.inf)
+        self._deadline = began + (_LAST_CHANCE_SECONDS if shared else self._peer.timeout)
+        answer = self._answer(retry)
+        if answer is None:
+            if not shared and time.monotonic() > began + self._peer.timeout / 2:
+                _this_thread.in_vain_since = began
+            raise self._silent()
+        outcome, promise = unpack(answer, keep=True)
+        if promise is not None:
+            with _hearing:
+                self._peer.promise = max(self._peer.promise, (promise[0], time.monotonic() + promise[1]))
         if isinstance(outcome, QirayError):
             raise outcome
         return outcome
 
-    def _send(self) -> Any:
-        handle = self._peer.handle
-        if handle is None:
-            return None
-        try:
-            return (handle.scan if self._is_pass else handle.call).remote(self._request)
-        except (exceptions.ObjectStoreFullError, exceptions.OutOfDiskError) as error:
-            raise UnavailableError(
-                f"Ray's object store has no room for a call to {self._peer.title}; "
-                "send smaller batches, or give this node more object store memory"
-            ) from error
+    def _start(self) -> None:
+        self.references: list[Any] = []
+        if self._peer.handle is not None:
+            with room_for(f"a call to {self._peer.title}"):
+                sent = self._send(self._peer.handle)
+            self.references = sent if isinstance(sent, list) else [sent]
 
-    def _wait(self) -> Any:
-        handle = self._peer.handle
-        ping: Any = None
-        if handle is None:
-            raise self._peer.gone()
+    def _answer(self, retry: bool) -> Any:
+        """None after a silence."""
+        pause = 0.02
         while True:
-            with contextlib.suppress(exceptions.GetTimeoutError):
-                return ray.get(self._sent, timeout=min(self._timeout / 4, 5.0))
-            ping = ping or handle.ping.remote()
             try:
-                ray.get(ping, timeout=min(self._timeout / 4, 0.1))
-                ping, self._heard = None, time.monotonic()
+                if self._peer.handle is not None:
+                    return self._wait(self._peer.handle)
+                self._follow(retry, None)
+            except _FINAL as error:
+                self._follow(retry, error)
+            except _PASSING:
+                if not retry or time.monotonic() + pause > self._deadline:
+                    return None
+                time.sleep(pause)
+                pause = min(2 * pause, 0.25)
+            self._start()
+
+    def _follow(self, retry: bool, cause: Exception | None) -> None:
+        if not retry or (successor := self._peer.successor()) is None:
+            raise self._peer.gone(cause) from None
+        self._peer, self._deadline = successor, time.monotonic() + successor.timeout
+
+    def _wait(self, handle: ActorHandle) -> Any:
+        timeout, ping = self._peer.timeout, None
+        while True:
+            try:
+                patience = min(timeout / 4, 5.0, max(self._deadline - time.monotonic(), 0.01))
+                return ray.get(self.references[0], timeout=patience)
+            except exceptions.GetTimeoutError:
+                ping = ping or handle.ping.remote()
+            try:
+                stall, ping = ray.get(ping, timeout=min(timeout / 4, 0.1)), None
+                self._deadline = max(self._deadline, time.monotonic() - stall + timeout)
+                self._stalled = stall > timeout / 2
             except exceptions.GetTimeoutError:
                 pass
             except exceptions.RayError:
                 ping = None  # the call itself is about to say why
-            if time.monotonic() > self._heard + self._timeout:
-                raise self._silent()
+            if time.monotonic() > self._deadline:
+                return None
 
     def _silent(self) -> UnavailableError:
-        advice = (
-            "The write may or may not have been applied: one with a batch_id can safely be sent again"
-            if self._method is Shard.write
-            else "Try again"
-        )
+        cause = "its disk or bucket hangs" if self._stalled else "it is restarting, or its node is down"
         return UnavailableError(
-            f"{self._peer.title} did not answer for {self._timeout:g} s: it is restarting, or its node "
-            f"is down. {advice}. See `ray status`, or give a longer timeout="
+            f"{self._peer.title} did not answer for {self._peer.timeout:g} s: {cause}. Try again; a write "
+            "may or may not have been applied, but one with a batch_id can safely be sent again. "
+            "See `ray status`, or give a longer " + hint("timeout")
         )
 
 

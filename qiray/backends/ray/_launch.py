@@ -11,12 +11,11 @@ from ray.actor import ActorHandle
 from ray.exceptions import ActorUnavailableError, RayError
 
 from qiray._errors import UnavailableError
-from qiray.backends._coordinator import Coordinator
 from qiray.backends._protocol import StoreOptions, call_all
 from qiray.backends.ray._actors import CoordinatorActor, ShardActor
 from qiray.backends.ray._calls import stop
 from qiray.backends.ray._folders import check_shared
-from qiray.backends.ray._handle import RayBackend
+from qiray.backends.ray._handle import Actors, RayBackend
 from qiray.backends.ray._placement import Placement, preferably_on
 from qiray.backends.ray._registry import Entry
 from qiray.backends.ray._wire import pack
@@ -48,10 +47,12 @@ def launched(
                     f"the shards did not start within {options.timeout:g} s: "
                     f"{Placement(shard_options).obstacle(count)}"
                 )
-            backend = RayBackend(actors[:-1], actors[-1], options.path, entry, options.timeout, entry is None)
+            contents = f"{spec.store_id} {options.path}" if spec else None
+            life = Actors(actors[:-1], actors[-1], entry, contents)
+            backend = RayBackend(life, options.path, options.timeout, owner=entry is None)
             if spec is None:
                 _create(actors[:-1], options)
-            backend.coordinate(Coordinator.report, call_all(backend, Shard.status))
+            call_all(backend, Shard.status)  # a shard that could not recover says why
             yield backend
         except BaseException:
             stop(actors)

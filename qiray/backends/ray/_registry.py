@@ -19,6 +19,7 @@ from ray.actor import ActorHandle
 from ray.exceptions import RayError
 
 from qiray._errors import InputError, UnavailableError
+from qiray._hints import hint
 from qiray.backends.ray import _internals as internals
 
 DEFAULT_NAMESPACE = "qiray"
@@ -52,6 +53,8 @@ class Registration:
     path: str | None
     sync: bool
     shard_options: dict[str, Any]
+    contents: str | None = None  # as in `Actors`
+    read_only: bool = False
 
 
 @ray.remote(num_cpus=0)
@@ -109,7 +112,7 @@ def locked(namespace: str, name: str, timeout: float) -> Iterator[None]:
             if time.monotonic() > deadline:
                 raise UnavailableError(
                     f"another job has been creating the store {name!r} for {timeout:g} s; "
-                    "try again, or give a longer timeout="
+                    "try again, or give a longer " + hint("timeout")
                 ) from None
             time.sleep(0.1)
     try:
@@ -163,7 +166,9 @@ def _read(key: str) -> Registration | None:
         return None
     # Later releases may add fields, and their stores must still be listed and shut down.
     stored = json.loads(text)
-    known = {field.name: stored[field.name] for field in dataclasses.fields(Registration)}
+    known = {
+        field.name: stored[field.name] for field in dataclasses.fields(Registration) if field.name in stored
+    }
     known["entry"] = Entry(**stored["entry"])
     return Registration(**known)
 

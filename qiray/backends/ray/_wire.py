@@ -34,3 +34,8 @@ def unpack(packet: Packet, *, keep: bool) -> Any:
         return pickle.loads(packet)
     head, large = packet
     return pickle.loads(head, buffers=[buffer.copy() for buffer in large] if keep else large)
+
+
+def is_small(packet: Packet) -> bool:
+    """Whether it is cheaper inside a message than in the object store."""
+    return isinstance(packet, bytes) and len(packet) < _LARGE_BUFFER

@@ -26,7 +26,8 @@ def frozen(pid):
 
 def with_timeout(store, seconds):
     copy = pickle.loads(pickle.dumps(store))
-    copy._client.backend._timeout = seconds
+    for peer in copy._client.backend._shards:
+        peer.timeout = seconds
     return copy
 
 
