@@ -2,22 +2,52 @@
 
 import functools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from qiray.backends._coordinator import Coordinator
-from qiray.backends._protocol import Backend, collect
+from qiray.backends._protocol import Backend, call_all, collect
 from qiray.client._column_map import ColumnMap
 from qiray.client._draws import new_seeds, no_mass
+from qiray.client._pins import Pin
+from qiray.client._totals import joined_labels, moments_over_columns
+from qiray.data._catalogue import Catalogue
 from qiray.data._row_data import RowData, concat_rows, in_order
 from qiray.data._schema import Schema
 from qiray.shard._arrivals import Race
+from qiray.shard._moments import FoldMoments
 from qiray.shard._passes import Job, Total, chunk_ranges
 from qiray.shard._pinned import Pinned, PinnedReads
 from qiray.shard._targets import LabelTotals
 from qiray.shard._version import Request
 
 _SLOT_BITS = 32
+# A shard follows the changes for a live model up to this share of its entries, but within these bounds.
+_CHANGED_SHARE, _FEW_CHANGES, _MAX_CHANGES = 8, 1 << 17, 1 << 25
+
+
+class Baseline(Pin):
+    """An earlier version, since which the shards save the old copy of each row that changes."""
+
+    def __init__(self, backend: Backend, column_map: ColumnMap) -> None:
+        super().__init__(backend)
+        self.column_map = column_map
+
+
+class Changes(NamedTuple):
+    """The changed rows as they were, over the `columns` of that time, and as they are. They are not paired.
+
+    A new row is only in `after`, and a deleted one only in `before`. A row may be the same in both.
+    """
+
+    before: RowData
+    after: RowData
+    columns: Catalogue
+
+    @property
+    def empty(self) -> bool:
+        return len(self.before) == len(self.after) == 0
 
 
 class Snapshot:
@@ -44,20 +74,81 @@ class Snapshot:
         """How many numbers a pass reads."""
         return self.shape[0] * self.shape[1] if self.dense else self.nnz
 
+    @property
+    def stamp(self) -> tuple[object, ...]:
+        """Equal for two snapshots only if they hold the same."""
+        return tuple(
+            (part.status, held.edition) for part, held in zip(self._parts, self._map.lists, strict=True)
+        )
+
+    @property
+    def labelled_rows(self) -> int:
+        """How many rows take part in a ridge fit, if pinned with `labels`."""
+        return sum(part.labels.rows for part in self._parts if part.labels)
+
     @functools.cached_property
     def labels(self) -> LabelTotals | None:
         """Sums over the rows that take part in a ridge fit, if pinned with `labels` and there are any."""
-        held = [
-            (shard, part.labels) for shard, part in enumerate(self._parts) if part.labels and part.labels.rows
+        return joined_labels(self._parts, self._map)
+
+    def moments(self) -> FoldMoments | None:
+        """Those of the design [1, A, B] over the same rows, if the shards keep them."""
+        return moments_over_columns(self._parts, self._map)
+
+    def recount(self) -> None:
+        """Count `labels` and the moments afresh, here and in the shards. One pass."""
+        self.passes += 1
+        self.entries_read += self.entries
+        for shard, fresh in enumerate(call_all(self._backend, PinnedReads.recount, self._pin)):
+            part = self._parts[shard]
+            if fresh is not None and part.labels is not None:
+                labels = part.labels._replace(columns=fresh[0], targets=fresh[1], doubtful=False)
+                self._parts[shard] = part._replace(labels=labels, moments=fresh[2])
+        vars(self).pop("labels", None)
+
+    def keep(self) -> Baseline:
+        """Have the shards follow the changes from this version on, while there are not too many."""
+        baseline, most = Baseline(self._backend, self._map), _MAX_CHANGES // len(self._parts)
+        limits = [
+            max(min(self._entries_of(part) // _CHANGED_SHARE, most), _FEW_CHANGES) for part in self._parts
         ]
-        if not held:
+        try:
+            collect(
+                self._backend.submit(shard, PinnedReads.keep, self._pin, baseline.name, limit)
+                for shard, limit in enumerate(limits)
+            )
+        except BaseException:
+            baseline.abandon()
+            raise
+        return baseline
+
+    def changes_since(
+        self, baseline: Baseline, *, keys: bool = False, targets: bool = False
+    ) -> Changes | None:
+        """The rows that have changed. None if there were too many, or a shard has restarted.
+
+        With `targets`, only the rows that take part in a ridge fit.
+        """
+        old, outputs = baseline.column_map, self.schema.outputs if targets else None
+        if len(old.lists) != len(self._parts):
             return None
-        rows, weight, mass, _, targets = zip(*(totals for _, totals in held), strict=True)
-        columns = np.zeros((len(self.columns), targets[0].shape[1]))
-        for shard, totals in held:
-            slots = self._map.lists[shard].slots
-            columns[self._map.positions[shard][slots]] += totals.columns[slots]
-        return LabelTotals(sum(rows), sum(weight), sum(mass), columns, np.sum(targets, axis=0))
+        replies = collect(
+            self._backend.submit(
+                shard,
+                PinnedReads.changes,
+                baseline.name,
+                self._pin,
+                Request(len(old.catalogue), None if self.dense else positions, None, keys, outputs),
+                self._request(shard, keys, outputs),
+                targets,
+            )
+            for shard, positions in enumerate(old.positions)
+        )
+        parts = [reply for reply in replies if reply is not None]
+        if len(parts) < len(replies):
+            return None
+        before, after = (self._counted(concat_rows(rows)) for rows in zip(*parts, strict=True))
+        return Changes(before, after, old.catalogue)
 
     def draw_rows(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Independent length-squared draws, in random order: row ids and their probabilities."""
@@ -132,7 +223,11 @@ class Snapshot:
         groups, slots = self._groups(rows), _slots(rows)
         parts = collect(
             self._backend.submit(
-                shard, PinnedReads.read, self._pin, slots[group], self._request(shard, keys, targets, columns)
+                shard,
+                PinnedReads.read,
+                self._pin,
+                slots[group],
+                self._request(shard, keys, self._outputs(targets), columns),
             )
             for shard, group in enumerate(groups)
         )
@@ -148,7 +243,7 @@ class Snapshot:
                 self._pin,
                 0,
                 part.span,
-                self._request(shard, keys, targets),
+                self._request(shard, keys, self._outputs(targets)),
                 labelled,
             )
             for shard, part in enumerate(self._parts)
@@ -160,8 +255,8 @@ class Snapshot:
         self.passes += 1
         for shard, part in enumerate(self._parts):
             request, entries = (
-                self._request(shard, keys, targets),
-                part.span * self.shape[1] if self.dense else part.nnz,
+                self._request(shard, keys, self._outputs(targets)),
+                self._entries_of(part),
             )
             for start, stop in chunk_ranges(part.span, entries, at_least=1 << 19):
                 rows = self._backend.submit(
@@ -174,16 +269,22 @@ class Snapshot:
         """One pass, inside the shards."""
         self.passes += 1
         self.entries_read += self.entries
+        outputs = self._outputs(job.labelled) if getattr(job, "reads_targets", True) else 0
         totals = collect(
-            self._backend.submit(
-                shard, PinnedReads.fold, self._pin, job, self._request(shard, keys, job.labelled)
-            )
+            self._backend.submit(shard, PinnedReads.fold, self._pin, job, self._request(shard, keys, outputs))
             for shard in range(len(self._parts))
         )
         return functools.reduce(job.merge, totals)
 
-    def _request(self, shard: int, keys: bool, targets: bool, columns: np.ndarray | None = None) -> Request:
-        outputs = self.schema.outputs if targets else None
+    def _outputs(self, targets: bool) -> int | None:
+        return self.schema.outputs if targets else None
+
+    def _entries_of(self, part: Pinned) -> int:
+        return part.span * self.shape[1] if self.dense else part.nnz
+
+    def _request(
+        self, shard: int, keys: bool, outputs: int | None, columns: np.ndarray | None = None
+    ) -> Request:
         if columns is not None:
             return Request(len(columns), None, self._map.slots(shard, columns), keys, outputs)
         return Request(

@@ -59,7 +59,7 @@ class ColumnMasses:
 
 
 @routine
-def _two_sum(left: float, right: float) -> tuple[float, float]:
+def two_sum(left: float, right: float) -> tuple[float, float]:
     """Knuth's error-free addition: the rounded sum, and what rounding lost."""
     total = left + right
     share = total - left
@@ -68,7 +68,7 @@ def _two_sum(left: float, right: float) -> tuple[float, float]:
 
 @routine
 def _accumulate(sums: np.ndarray, term: float) -> None:
-    sums[_HIGH], lost = _two_sum(sums[_HIGH], term)
+    sums[_HIGH], lost = two_sum(sums[_HIGH], term)
     sums[_LOW] += lost
     sums[_SLACK] += abs(sums[_LOW])
 
@@ -110,7 +110,7 @@ def _record_dense(
 ) -> None:
     for i in range(len(block)):
         for j in range(block.shape[1]):
-            total, lost = _two_sum(high[j], sign * (block[i, j] * block[i, j]))
+            total, lost = two_sum(high[j], sign * (block[i, j] * block[i, j]))
             lost += low[j]
             high[j], low[j] = total, lost
             slack[j] += abs(lost)

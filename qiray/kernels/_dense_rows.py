@@ -1,4 +1,4 @@
-"""Dense rows over a fixed number of columns, addressed by row slots.
+"""Dense rows over a number of columns, addressed by row slots.
 
 An absent entry is 0.0 and a zero that was set is -0.0: equal in arithmetic, told apart by the sign bit.
 """
@@ -20,10 +20,20 @@ def stored_mask(block: np.ndarray) -> np.ndarray:
     return block.view(np.int64) != 0
 
 
+def with_width(block: np.ndarray, width: int) -> np.ndarray:
+    """A block cut short or padded with zeros, since a store may gain columns between a write and a read."""
+    if block.shape[1] == width:
+        return block
+    fitted = np.zeros((len(block), width))
+    fitted[:, : block.shape[1]] = block[:, :width]
+    return fitted
+
+
 class DenseRows:
     """Setting, adding, deleting or drawing an entry costs O(log width). Same calls as `SparseRows`."""
 
     def __init__(self, width: int) -> None:
+        self.width = width
         self._values = Growable(np.float64, width)
         self._trees = Growable(np.float64, 2 * -(-width // row_tree.BLOCK) if width > _SHORT else 0)
         self._lengths = Growable(np.int32)
@@ -51,7 +61,7 @@ class DenseRows:
 
     def fill(self, rows: np.ndarray, block: np.ndarray) -> np.ndarray:
         masses = np.empty(len(rows))
-        rows, block = frozen(rows, np.int64), frozen(block, np.float64)
+        rows, block = frozen(rows, np.int64), frozen(with_width(block, self.width), np.float64)
         _fill(
             self._values.array,
             self._trees.array,
@@ -68,16 +78,17 @@ class DenseRows:
             part.array[rows] = 0
 
     def get(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        values, known = np.zeros(len(rows)), (rows >= 0) & (cols >= 0)
+        values, known = np.zeros(len(rows)), (rows >= 0) & (cols >= 0) & (cols < self.width)
         values[known] = self._values.array[rows[known], cols[known]]
         return np.where(stored_mask(values), values + 0.0, np.nan)
 
     def read(self, rows: np.ndarray, width: int, renumber: None = None) -> np.ndarray:
-        block = np.empty((len(rows), width))
+        block = np.empty((len(rows), self.width))
         _read(self._values.array, frozen(rows, np.int64), block)
-        return block
+        return with_width(block, width)
 
     def read_columns(self, rows: np.ndarray, cols: np.ndarray, width: int) -> np.ndarray:
+        cols = np.where(cols < self.width, cols, -1)
         block = self._values.array[np.ix_(rows, cols)]
         block[:, cols < 0] = 0
         return block

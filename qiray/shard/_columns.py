@@ -42,6 +42,11 @@ class Columns:
     def nbytes(self) -> int:
         return self.masses.nbytes + self._index.nbytes + self._declared.nbytes
 
+    def widen(self, width: int) -> None:
+        self._width = width
+        self.masses.reserve(width)
+        self._new_edition()
+
     def slots(self) -> np.ndarray:
         return np.flatnonzero(self._index.used) if self._width is None else np.arange(self._width)
 
@@ -60,7 +65,7 @@ class Columns:
         return self._index.keys(slots) if self._width is None else slots
 
     def find(self, keys: Keys) -> np.ndarray:
-        return self._index.find(keys) if self._width is None else keys
+        return self._index.find(keys) if self._width is None else np.where(keys < self._width, keys, -1)
 
     def insert(self, keys: Keys) -> np.ndarray:
         if self._width is not None:

@@ -1,6 +1,6 @@
 """One shard's part of the matrix, with everything derived from it kept in step. Not thread-safe."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -10,16 +10,19 @@ from qiray.data._row_data import RowData
 from qiray.data._values import Matrix
 from qiray.kernels._changes import DELETE, OPERATIONS, SET
 from qiray.kernels._column_masses import ColumnMasses
-from qiray.kernels._dense_rows import DenseRows
+from qiray.kernels._dense_rows import DenseRows, with_width
 from qiray.kernels._growable import Growable
 from qiray.kernels._key_index import KeyIndex
 from qiray.kernels._sparse_rows import SparseRows
 from qiray.kernels._sum_tree import SumTree
 from qiray.shard._columns import Columns
-from qiray.shard._targets import LabelTotals, RowTargets
+from qiray.shard._maintained import KeptMoments, has_room_for_moments
+from qiray.shard._moments import Moments
+from qiray.shard._targets import RowTargets
 
 _STEP = 1 << 16  # entries handled at a time, so that temporaries stay in cache
 _WRITE_STEP = 1 << 18  # larger for scattered entries: more of them share a row, which then moves less often
+_MOMENTS_STEP, _MOMENTS_SPARSE_ROW = 1 << 21, 16  # entries of the rows that change before the moments follow
 
 
 class Table:
@@ -35,8 +38,9 @@ class Table:
         self.storage = self.new_storage()
         self.masses = SumTree()
         self.labels: RowTargets | None = None
+        self.moments: KeptMoments | None = None
         self._declared = Growable(np.bool_)
-        self._before_change = before_change
+        self._on_change = before_change
 
     def new_storage(self) -> SparseRows | DenseRows:
         return SparseRows() if self.width is None else DenseRows(self.width)
@@ -47,7 +51,7 @@ class Table:
 
     @property
     def nbytes(self) -> int:
-        parts = self.rows, self.columns, self.storage, self.masses, self._declared, self.labels
+        parts = self.rows, self.columns, self.storage, self.masses, self._declared, self.labels, self.moments
         return sum(part.nbytes for part in parts if part is not None)
 
     def read(self, slots: np.ndarray) -> Matrix:
@@ -61,29 +65,50 @@ class Table:
         exists = (self.storage.lengths(slots) > 0) | self.declared(slots)
         return exists if self.labels is None else exists | self.labels.labelled(slots)
 
+    def sizes(self, slots: np.ndarray) -> np.ndarray:
+        """How many numbers it takes to read each row."""
+        return self.storage.lengths(slots) + 1 if self.width is None else np.full(len(slots), self.width)
+
     def pieces(self, slots: np.ndarray | None = None) -> Iterator[np.ndarray]:
         """The given rows, or all, in runs of bounded size."""
         slots = np.flatnonzero(self.rows.used) if slots is None else slots
-        sizes = self.storage.lengths(slots) + 1 if self.width is None else np.full(len(slots), self.width)
-        return (slots[run] for run in _runs(sizes))
+        return (slots[run] for run in _runs(self.sizes(slots)))
 
     def apply(self, batch: Batch) -> int:
         """Returns how many entries a `set` overwrote."""
-        if isinstance(batch, Entries):
-            return self._write_entries(batch)
-        if isinstance(batch, DeleteColumns):
-            self.delete_columns(batch.cols)
-        elif isinstance(batch, Declare):
-            self._declare(batch)
-        elif isinstance(batch, DeleteRows):
-            slots = self.rows.find(batch.rows)
-            self._delete_rows(np.unique(slots[slots >= 0]))
-        elif len(batch.rows):
-            self._replace_rows(batch)
-        return 0
+        self.widen(_width_of(batch) if self.width is not None else 0)
+        self._start_moments(getattr(batch, "targets", None))
+        step = _MOMENTS_STEP // (self.width or _MOMENTS_SPARSE_ROW)
+        parts: Iterable[Batch] = [batch]
+        if self.moments is not None and not isinstance(batch, DeleteColumns) and len(batch.rows) > step:
+            # In parts, so that the old rows that are saved for the moments stay few.
+            parts = (
+                batch.take(run)
+                for run in np.array_split(np.arange(len(batch.rows)), len(batch.rows) // step + 1)
+            )
+        overwritten = 0
+        for part in parts:
+            overwritten += self._apply_whole(part)
+            self._follow_moments()
+        return overwritten
+
+    def widen(self, width: int) -> None:
+        """Give a dense table at least `width` columns. The new ones are empty. O(its size)."""
+        if self.width is None or width <= self.width:
+            return
+        storage = DenseRows(width)
+        storage.reserve(self.rows.span)
+        for rows in self.pieces():
+            storage.fill(rows, self.read(rows))
+        self.width, self.storage = width, storage
+        self.columns.widen(width)
+        self._reserve()
+        self._follow_moments()
 
     def load(self, rows: RowData, declared: np.ndarray) -> None:
         """Add new, distinct rows whole, with their values over column slots. Only while nothing is pinned."""
+        self.widen(rows.values.shape[1])
+        self._start_moments(rows.targets)
         slots = self._insert_rows(rows.keys)
         self._declared.array[slots] = declared
         self._set_masses(slots, self.storage.fill(slots, rows.values))
@@ -92,6 +117,7 @@ class Table:
             labelled = ~np.isnan(rows.targets[:, 0])
             if labelled.any():
                 self._label(slots[labelled], rows.targets[labelled], rows.weights[labelled])
+        self._follow_moments()
 
     def delete_columns(self, cols: Keys, within: np.ndarray | None = None) -> None:
         """Scan all rows, or those `within`, for entries in the columns."""
@@ -109,6 +135,7 @@ class Table:
                 hit = doomed[block.indices]
                 entries = rows.repeat(np.diff(block.indptr))[hit], block.indices[hit]
             self._write_slots(DELETE, *entries, None)
+            self._follow_moments()
         self.columns.declare(slots, False)
         self.columns.release(slots)
 
@@ -121,16 +148,37 @@ class Table:
                 self._count_masses(self.read(rows), +1)
         return self.columns.masses.masses(slots)
 
-    def label_totals(self) -> LabelTotals | None:
-        """The sums that check a ridge sample, counted afresh if they are in doubt."""
-        if self.labels is None:
-            return None
-        if self.labels.doubtful(self.columns.span):
-            self.labels.reset_probes(self.columns.span)
-            for rows in self.pieces():
-                self.labels.count_values(rows, self.rows.codes(rows), self.read(rows), +1)
-                self.labels.count_targets(rows, self.rows.codes(rows), +1)
-        return self.labels.totals(self.columns.span)
+    def _apply_whole(self, batch: Batch) -> int:
+        if isinstance(batch, Entries):
+            return self._write_entries(batch)
+        if isinstance(batch, DeleteColumns):
+            self.delete_columns(batch.cols)
+        elif isinstance(batch, Declare):
+            self._declare(batch)
+        elif isinstance(batch, DeleteRows):
+            slots = self.rows.find(batch.rows)
+            self._delete_rows(np.unique(slots[slots >= 0]))
+        elif len(batch.rows):
+            self._replace_rows(batch)
+        return 0
+
+    def _before_change(self, slots: np.ndarray) -> None:
+        self._on_change(slots)
+        if self.moments is not None:
+            self.moments.version.preserve(slots)
+
+    def _start_moments(self, targets: np.ndarray | None) -> None:
+        """Just before the first target, when no row takes part in them yet."""
+        if self.labels is None and targets is not None and len(targets):
+            outputs = targets[0].size
+            room = has_room_for_moments(self, outputs)
+            self.moments = KeptMoments(self, Moments(1 + outputs)) if room else None
+
+    def _follow_moments(self) -> None:
+        if self.moments is not None and not has_room_for_moments(self, 0):
+            self.moments = None
+        if self.moments is not None and self.moments.is_due(self):
+            self.moments.catch_up(self)
 
     def _insert_rows(self, keys: Keys) -> np.ndarray:
         if self.rows.span == 0:
@@ -205,6 +253,7 @@ class Table:
     def _fill(self, slots: np.ndarray, batch: Rows) -> None:
         block = batch.block
         if isinstance(block, np.ndarray):
+            block = with_width(block, self.columns.span)
             for run in _runs(np.full(len(slots), block.shape[1])):
                 self._set_masses(slots[run], self.storage.fill(slots[run], block[run]))
                 self._count_rows(slots[run], block[run], +1)
@@ -262,6 +311,14 @@ class Table:
         absent = np.full(block.nnz, np.nan)
         before, after = (absent, block.data) if sign > 0 else (block.data, absent)
         return self.columns.masses.record(block.indices, before, after)
+
+
+def _width_of(batch: Batch) -> int:
+    """How many columns a dense table needs for a batch."""
+    if isinstance(batch, Rows):
+        return batch.block.shape[1]
+    creates = isinstance(batch, Declare) or (isinstance(batch, Entries) and batch.op != "delete")
+    return int(batch.cols.max(initial=-1)) + 1 if creates else 0  # type: ignore[union-attr]
 
 
 def _runs(sizes: np.ndarray) -> Iterator[slice]:

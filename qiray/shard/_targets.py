@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qiray.data._row_data import RowData
 from qiray.data._values import Matrix
 from qiray.kernels._changes import Changes
 from qiray.kernels._column_probes import ColumnProbes
 from qiray.kernels._growable import Growable
+from qiray.kernels._hashing import key_codes
 from qiray.kernels._sum_tree import SumTree
 
 
@@ -19,6 +21,42 @@ class LabelTotals(NamedTuple):
     weighted_mass: float
     columns: np.ndarray  # `ColumnProbes.sums` of A
     targets: np.ndarray  # the same of B's columns, then of a column of ones
+    doubtful: bool  # huge values that came and went may have spoilt those two, until a recount
+
+
+class Probes:
+    """The running sums of `LabelTotals`: one set over the features, and one over the targets and ones."""
+
+    def __init__(self, columns: int, outputs: int) -> None:
+        self.columns, self._targets, self._outputs = ColumnProbes(), ColumnProbes(), outputs
+        self.columns.reserve(columns)
+        self._targets.reserve(outputs + 1)
+
+    def reserve(self, columns: int) -> None:
+        self.columns.reserve(columns)
+
+    def sums(self, columns: int) -> tuple[np.ndarray, np.ndarray, bool]:
+        doubtful = self.columns.doubtful(columns) or self._targets.doubtful(self._outputs + 1)
+        return self.columns.sums(columns), self._targets.sums(self._outputs + 1), doubtful
+
+    def count(self, rows: RowData, sign: int) -> None:
+        """Add rows (+1) or take them out (-1). They come with their keys, targets and positive weights."""
+        codes, weights = key_codes(rows.keys), np.asarray(rows.weights)
+        self.reserve(rows.values.shape[1])
+        self.count_values(codes, weights, rows.values, sign)
+        self.count_targets(codes, weights, np.asarray(rows.targets), sign)
+
+    def count_values(self, codes: np.ndarray, weights: np.ndarray, block: Matrix, sign: int) -> None:
+        if isinstance(block, np.ndarray):
+            kept = slice(None) if weights.all() else weights > 0
+            self.columns.record_dense(codes[kept], weights[kept], block[kept], sign)
+            return
+        lengths, zeros = np.diff(block.indptr), np.zeros(block.nnz)
+        before, after = (zeros, block.data) if sign > 0 else (block.data, zeros)
+        self.columns.record(codes.repeat(lengths), weights.repeat(lengths), block.indices, before, after)
+
+    def count_targets(self, codes: np.ndarray, weights: np.ndarray, targets: np.ndarray, sign: int) -> None:
+        self._targets.record_dense(codes, weights, np.column_stack([targets, np.ones(len(codes))]), sign)
 
 
 class RowTargets:
@@ -31,17 +69,17 @@ class RowTargets:
         self._labelled = Growable(np.bool_)
         self.outputs = outputs
         self._counted = 0
-        self.reset_probes(0)
+        self.probes = Probes(0, outputs)
 
     @property
     def nbytes(self) -> int:
-        parts = self.weights, self.weighted_masses, self._targets, self._labelled, self._column_probes
+        parts = self.weights, self.weighted_masses, self._targets, self._labelled, self.probes.columns
         return sum(part.nbytes for part in parts)
 
     def reserve(self, rows: int, columns: int) -> None:
         for part in self.weights, self.weighted_masses, self._targets, self._labelled:
             part.reserve(rows)
-        self._column_probes.reserve(columns)
+        self.probes.reserve(columns)
 
     def labelled(self, rows: np.ndarray) -> np.ndarray:
         return self._labelled.array[rows]
@@ -65,39 +103,21 @@ class RowTargets:
         self.weighted_masses.set(rows, self.weights.leaves[rows] * masses)
 
     def follow_entries(self, rows: np.ndarray, codes: np.ndarray, cols: np.ndarray, changes: Changes) -> None:
-        self._column_probes.record(codes, self.weights.leaves[rows], cols, changes.before, changes.after)
+        self.probes.columns.record(codes, self.weights.leaves[rows], cols, changes.before, changes.after)
 
     def count_values(self, rows: np.ndarray, codes: np.ndarray, block: Matrix, sign: int) -> None:
         """Add whole rows to the column probes (+1), or take them out (-1), at their present weights."""
         weights = self.weights.leaves[rows]
-        if not weights.any():
-            return
-        if isinstance(block, np.ndarray):
-            kept = slice(None) if weights.all() else weights > 0
-            self._column_probes.record_dense(codes[kept], weights[kept], block[kept], sign)
-            return
-        lengths, zeros = np.diff(block.indptr), np.zeros(block.nnz)
-        before, after = (zeros, block.data) if sign > 0 else (block.data, zeros)
-        self._column_probes.record(
-            codes.repeat(lengths), weights.repeat(lengths), block.indices, before, after
-        )
+        if weights.any():
+            self.probes.count_values(codes, weights, block, sign)
 
     def count_targets(self, rows: np.ndarray, codes: np.ndarray, sign: int) -> None:
         """The same for their targets."""
         kept = self.weights.leaves[rows] > 0
         if kept.any():
             rows = rows[kept]
-            block = np.column_stack([self._targets.array[rows], np.ones(len(rows))])
-            self._target_probes.record_dense(codes[kept], self.weights.leaves[rows], block, sign)
-
-    def doubtful(self, columns: int) -> bool:
-        return self._column_probes.doubtful(columns) or self._target_probes.doubtful(self.outputs + 1)
-
-    def reset_probes(self, columns: int) -> None:
-        self._column_probes, self._target_probes = ColumnProbes(), ColumnProbes()
-        self._column_probes.reserve(columns)
-        self._target_probes.reserve(self.outputs + 1)
+            self.probes.count_targets(codes[kept], self.weights.leaves[rows], self._targets.array[rows], sign)
 
     def totals(self, columns: int) -> LabelTotals:
-        sums = self._column_probes.sums(columns), self._target_probes.sums(self.outputs + 1)
+        sums = self.probes.sums(columns)
         return LabelTotals(self._counted, self.weights.total, self.weighted_masses.total, *sums)

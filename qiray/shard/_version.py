@@ -1,9 +1,10 @@
 """A pinned version of a table: the live rows, and the old copy of each row that has changed since."""
 
 import time
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from qiray.data._row_data import RowData, in_order
 from qiray.kernels._growable import Growable
 from qiray.kernels._key_index import KeyIndex
 from qiray.kernels._sum_tree import SumTree
-from qiray.shard._table import Table
+
+if TYPE_CHECKING:
+    from qiray.shard._table import Table
 
 
 class Request(NamedTuple):
@@ -28,10 +31,11 @@ class Request(NamedTuple):
 class Version:
     """Pinning costs O(1). A writer pays once for each row that it changes. Used under the shard's lock."""
 
-    def __init__(self, table: Table, lease: float | None) -> None:
+    def __init__(self, table: "Table", lease: float | None) -> None:
         self.span = table.rows.span
         self.entries = table.nnz if table.width is None else self.span * table.width
-        self._table = table
+        self.saved_entries = 0
+        self._table = table if isinstance(table, weakref.ProxyType) else weakref.proxy(table)  # it may own us
         self._width = table.columns.span
         self._outputs = table.labels.outputs if table.labels else 0
         self._lease = lease
@@ -52,6 +56,25 @@ class Version:
     def expired(self) -> bool:
         return self._lease is not None and time.monotonic() > self._renewed + self._lease
 
+    @property
+    def nbytes(self) -> int:
+        parts = self._changed, self._storage, self._masses, self._weights, self._targets
+        return sum(part.nbytes for part in parts)
+
+    @property
+    def saved_slots(self) -> np.ndarray:
+        return self._changed.codes(np.arange(len(self._changed)))
+
+    @property
+    def changed_rows(self) -> int:
+        """How many rows have been saved or added."""
+        return len(self._changed) + self._table.rows.span - self.span
+
+    def cost_of_saving(self, slots: np.ndarray) -> int:
+        """How many entries `preserve` would save."""
+        slots = slots[slots < self.span]
+        return int(self._table.sizes(np.unique(slots[self._changed.find(slots) < 0])).sum())
+
     def preserve(self, slots: np.ndarray) -> None:
         """Copy the rows that are about to change for the first time."""
         table, first = self._table, len(self._changed)
@@ -61,6 +84,7 @@ class Version:
             return
         copies = np.arange(first, count)
         slots = self._changed.codes(copies)
+        self.saved_entries += int(table.sizes(slots).sum())
         self._storage.reserve(count)
         self._storage.fill(copies, table.read(slots))
         self._keys.append(table.rows.keys(slots))
@@ -81,11 +105,16 @@ class Version:
             if labelled and table.labels
             else table.rows.used[start:stop].copy()
         )
-        if len(self._changed):
-            copies = self._changed.find(np.arange(start, stop))
-            old = copies[copies >= 0]
-            present[copies >= 0] = self._weights.array[old] > 0 if labelled else self._exists.array[old]
-        return start + np.flatnonzero(present)
+        slots = np.arange(start, stop)
+        return slots[self._as_pinned(present, slots, labelled)]
+
+    def present(self, slots: np.ndarray, labelled: bool) -> np.ndarray:
+        """Those of the slots that `slots` would give."""
+        slots, table = slots[slots < self.span], self._table
+        if labelled and not (self._outputs and table.labels):
+            return slots[:0]
+        live = table.labels.weights.leaves[slots] > 0 if labelled and table.labels else table.rows.used[slots]
+        return slots[self._as_pinned(live, slots, labelled)]
 
     def read(self, slots: np.ndarray, request: Request) -> RowData:
         copies = self._changed.find(slots) if len(self._changed) else None
@@ -118,7 +147,7 @@ class Version:
         One tree over masses, or if `labelled` two: over weighted masses and over weights.
         """
         table, count = self._table, len(self._changed)
-        slots = self._changed.codes(np.arange(count))
+        slots = self.saved_slots
         masses, weights = self._masses.array[:count], self._weights.array[:count]
         if not labelled:
             swaps = [(table.masses, masses)]
@@ -137,6 +166,13 @@ class Version:
             for (tree, _), leaves in zip(swaps, live, strict=True):
                 tree.set(slots, leaves)
 
+    def _as_pinned(self, present: np.ndarray, slots: np.ndarray, labelled: bool) -> np.ndarray:
+        if len(self._changed):
+            copies = self._changed.find(slots)
+            old = copies[copies >= 0]
+            present[copies >= 0] = self._weights.array[old] > 0 if labelled else self._exists.array[old]
+        return present
+
     def _read(self, slots: np.ndarray, request: Request, old: bool) -> RowData:
         table = self._table
         storage = self._storage if old else table.storage
@@ -153,6 +189,9 @@ class Version:
         if request.outputs is not None:
             if not (self._outputs and table.labels):
                 targets, weights = np.full((len(slots), request.outputs), np.nan), np.zeros(len(slots))
+            elif request.outputs == 0:
+                targets = np.zeros((len(slots), 0))
+                weights = (self._weights.array if old else table.labels.weights.leaves)[slots]
             elif old:
                 targets, weights = self._targets.array[slots], self._weights.array[slots]
             else:

@@ -69,6 +69,9 @@ def test_label_totals_follow_every_kind_of_write(make_store, layout):
         bits = key_hashes(np.array(oracle.rows))[:, None] >> np.arange(PROBES, dtype=np.uint64)
         signs = np.where(bits & 1, 1, -1) * np.sqrt(weights)[:, None]
         with store._client.snapshot(labels=True) as snapshot:
+            assert snapshot.labels.doubtful == huge
+            if huge:
+                snapshot.recount()
             totals = snapshot.labels
         assert (totals.rows, totals.weight) == (np.count_nonzero(weights), weights.sum())
         for sums, matrix in (totals.columns, oracle.matrix()), (totals.targets, targets):
@@ -124,7 +127,7 @@ def test_a_pin_is_dropped_when_its_lease_runs_out():
     shard.pin("abandoned", -1, None, False)
     assert shard.info().pins == 1
     with pytest.raises(qiray.UnavailableError, match="no longer has the version"):
-        shard.renew("abandoned")
+        shard.reads.renew("abandoned")
 
 
 def test_the_coordinator_ignores_late_reports():
