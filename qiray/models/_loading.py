@@ -1,5 +1,6 @@
 """Opening a saved model of any kind."""
 
+from collections.abc import Mapping
 from typing import IO, Any
 
 import numpy as np
@@ -13,12 +14,18 @@ from qiray.store._store import Store
 from qiray.typing import PathLike
 
 
-def load_model(path: PathLike | IO[bytes], store: Store | None = None) -> Any:
+def load_model(
+    path: PathLike | IO[bytes],
+    store: Store | None = None,
+    *,
+    storage_options: Mapping[str, object] | None = None,
+) -> Any:
     """Open what a model's `save` wrote. For a type checker, use the `load` of the model's class.
 
     Args:
-        path: The file.
+        path: A path, a URL or an open binary file.
         store: The store that the model reads rows from, and refreshes from.
+        storage_options: For an s3:// URL, as for `Store`.
 
     Returns:
         A model of the kind that was saved.
@@ -26,7 +33,7 @@ def load_model(path: PathLike | IO[bytes], store: Store | None = None) -> Any:
     Raises:
         StorageError: The file is missing, damaged, or from a newer qiray.
     """
-    file, name = read_model(path)
+    file, name = read_model(path, storage_options)
     kinds: tuple[Any, ...] = (RidgeFit, LowRankModel, *Saveable.__subclasses__())
     for kind in kinds:
         if issubclass(kind, Saveable) and file.kind == kind._KIND:

@@ -1,17 +1,19 @@
 """`save` and `load`, for every kind of model."""
 
 import io
-import os
-import uuid
 from abc import ABC, abstractmethod
-from pathlib import Path
-from typing import IO, ClassVar, Self
+from collections.abc import Mapping
+from typing import IO, TYPE_CHECKING, ClassVar, Self
 
 from qiray._errors import InputError, StorageError
 from qiray._portable import PortableModel
 from qiray.models._model_file import MALFORMED, Contents, ModelFile, damaged, read_archive, write_archive
+from qiray.storage import locate, open_file, replacing
 from qiray.store._store import Store
 from qiray.typing import PathLike
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 
 class Saveable(PortableModel, ABC):
@@ -32,24 +34,35 @@ class Saveable(PortableModel, ABC):
     def with_store(self, store: Store) -> Self:
         """The same model, tied to `store`."""
 
-    def save(self, path: PathLike | IO[bytes]) -> None:
+    def save(
+        self, path: PathLike | IO[bytes], *, storage_options: Mapping[str, object] | None = None
+    ) -> None:
         """Write the model, without the store's rows, for `load` or `qiray.load_model`.
 
         Args:
-            path: Where to. It holds either what it held before or the whole model, even after a crash.
+            path: A path, a URL or an open binary file. Even after a crash, a path or a URL holds either what
+                it held before or the whole model.
+            storage_options: For an s3:// URL, as for `Store`.
 
         Raises:
             StorageError: It could not be written.
         """
-        save_model(path, self._KIND, self._contents())
+        save_model(path, self._KIND, self._contents(), storage_options)
 
     @classmethod
-    def load(cls, path: PathLike | IO[bytes], store: Store | None = None) -> Self:
+    def load(
+        cls,
+        path: PathLike | IO[bytes],
+        store: Store | None = None,
+        *,
+        storage_options: Mapping[str, object] | None = None,
+    ) -> Self:
         """Open a model of this kind. `qiray.load_model` opens any kind.
 
         Args:
             path: What `save` wrote.
             store: The store that the model reads rows from, and refreshes from.
+            storage_options: For an s3:// URL, as for `Store`.
 
         Returns:
             The model.
@@ -58,7 +71,7 @@ class Saveable(PortableModel, ABC):
             StorageError: The file is missing, damaged, or from a newer qiray.
             InputError: It holds another kind of model.
         """
-        file, name = read_model(path)
+        file, name = read_model(path, storage_options)
         if file.kind != cls._KIND:
             raise InputError(
                 f"{name} holds a {file.kind!r} model, not a {cls._KIND!r} one; open it with qiray.load_model"
@@ -74,31 +87,36 @@ class Saveable(PortableModel, ABC):
         return model if store is None else model.with_store(store)
 
 
-def save_model(path: PathLike | IO[bytes], kind: str, contents: Contents) -> None:
-    if not isinstance(path, str | os.PathLike):
+def save_model(
+    path: PathLike | IO[bytes],
+    kind: str,
+    contents: Contents,
+    storage_options: Mapping[str, object] | None = None,
+) -> None:
+    if _is_open_file(path):
         return write_archive(path, kind, contents)
-    target = Path(path).expanduser()
-    draft = target.parent / f".qiray-{uuid.uuid4().hex}.tmp"
+    where = locate(path, storage_options)
     try:
-        try:
-            with draft.open("xb") as file:
-                write_archive(file, kind, contents)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        with replacing(where) as file:
+            write_archive(file, kind, contents)
     except OSError as error:
-        raise StorageError(f"cannot save the model to {str(target)!r}: {error.strerror}") from error
+        raise StorageError(f"cannot save the model to {str(where)!r}: {error.strerror or error}") from error
 
 
-def read_model(path: PathLike | IO[bytes]) -> tuple[ModelFile, str]:
+def read_model(
+    path: PathLike | IO[bytes], storage_options: Mapping[str, object] | None
+) -> tuple[ModelFile, str]:
     """The file, and its name as messages give it."""
-    if not isinstance(path, str | os.PathLike):
+    if _is_open_file(path):
         return read_archive(io.BytesIO(path.read()), "the file"), "the file"
-    name = repr(os.fspath(path))
+    where = locate(path, storage_options)
+    name = repr(str(where))
     try:
-        with Path(path).expanduser().open("rb") as file:
+        with open_file(where) as file:
             return read_archive(file, name), name
     except OSError as error:
         raise StorageError(f"cannot read the model {name}: {error.strerror or error}") from error
+
+
+def _is_open_file(path: PathLike | IO[bytes]) -> "TypeIs[IO[bytes]]":
+    return hasattr(path, "read") or hasattr(path, "write")

@@ -1,6 +1,7 @@
 """The result of a ridge fit."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -8,18 +9,21 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from qiray._errors import InputError
+import qiray
+from qiray._errors import InputError, UnavailableError
 from qiray._portable import PortableResult
+from qiray.client._client import Client
 from qiray.data._catalogue import Catalogue
 from qiray.data._frames import column_keys, labels_of
 from qiray.data._keys import brief, key_type
 from qiray.data._values import Matrix, as_block, as_numbers, as_values
 from qiray.models._alignment import keyed_rows
+from qiray.models._live import Closeable
 from qiray.models._model_file import Contents, ModelFile
 from qiray.models._report import Report
 from qiray.models._saving import Saveable
 from qiray.store._results import Block
-from qiray.store._store import Store
+from qiray.store._store import Store, client_of, store_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +51,7 @@ class FitStatistics:
     intercept_standard_error: np.ndarray | float | None = None
 
 
-class RidgeFit(Saveable):
+class RidgeFit(Saveable, Closeable):
     """A linear model, made by `qiray.ridge` or `qiray.load_model`.
 
     The statistics are over the fitted rows, with their weights. Each is None where the route that the fit
@@ -79,6 +83,9 @@ class RidgeFit(Saveable):
         *,
         statistics: FitStatistics | None = None,
         options: Mapping[str, Any] | None = None,
+        encoding: str | None = None,
+        client: Client | None = None,
+        refit: "Callable[[RidgeFit], RidgeFit] | None" = None,
     ) -> None:
         self.coef = coef
         self.intercept = intercept
@@ -92,7 +99,15 @@ class RidgeFit(Saveable):
         self.intercept_standard_error = _shaped(statistics.intercept_standard_error, outputs)
         self._columns = columns
         self._dense = dense
-        self._options = dict(options or {})
+        self._options = dict(options or {"alpha": alpha, "fit_intercept": bool(np.any(intercept))})
+        self._encoding = encoding
+        self._client = client
+        self._refit = refit
+
+    def __setstate__(self, old: dict[str, Any]) -> None:
+        """Only a pickle of qiray 0.1.0 gets here."""
+        names = "_columns", "coef", "intercept", "alpha", "report", "path", "_dense"
+        RidgeFit.__init__(self, *(old[name] for name in names))
 
     @property
     def columns(self) -> np.ndarray:
@@ -117,8 +132,36 @@ class RidgeFit(Saveable):
         outputs = {f"coef_{output}": coef for output, coef in enumerate(self.coef.T)}
         return pa.table({"column": self._columns.keys, **outputs})
 
+    def refresh(self) -> "RidgeFit":
+        """Fit the store as it is now, with the same options. This fit stays as it is.
+
+        Returns:
+            The new fit.
+
+        Raises:
+            UnavailableError: This fit was loaded or unpickled without a store, or its store is closed.
+        """
+        if self._client is None:
+            raise UnavailableError("this fit has no store to refresh from; use with_store(store)")
+        if self._refit is not None:
+            return self._refit(self)
+        return qiray.ridge(store_of(self._client), **{**self._options, "warm_start": self})
+
     def with_store(self, store: Store) -> Self:
-        return self
+        """Tie a loaded fit to a store. Only `refresh` needs one.
+
+        Args:
+            store: The store to refresh from.
+
+        Returns:
+            A copy of this fit.
+
+        Raises:
+            InputError: `store` is not a store.
+        """
+        twin = copy.copy(self)
+        twin._client, twin._refit, twin._hold = client_of(store), None, None
+        return twin
 
     def _contents(self) -> Contents:
         arrays = {"coef": self.coef, "intercept": self.intercept, "alpha": self.alpha, "dense": self._dense}
@@ -127,7 +170,9 @@ class RidgeFit(Saveable):
             arrays.update(
                 path_alphas=self.path.alphas, path_errors=self.path.errors, path_coefs=self.path.coefs
             )
-        return Contents(self._columns, self.report, arrays, {"options": dict(self._options)})
+        return Contents(
+            self._columns, self.report, arrays, {"options": self._options, "encoding": self._encoding}
+        )
 
     @classmethod
     def _from_file(cls, file: ModelFile) -> Self:
@@ -147,6 +192,7 @@ class RidgeFit(Saveable):
             bool(file.optional("dense", (), "b")),
             statistics=FitStatistics(*(file.optional(spec.name) for spec in fields(FitStatistics))),
             options=file.document.get("options"),
+            encoding=file.document.get("encoding"),
         )
 
     def __repr__(self) -> str:

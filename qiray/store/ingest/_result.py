@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from qiray._hints import hint, joined
+from qiray._portable import PortableResult
 from qiray.formats._findings import counted, show, show_all
 
 
 @dataclass(frozen=True)
-class IngestResult:
+class IngestResult(PortableResult):
     """What `Store.ingest` did. Print it for a summary.
 
     Attributes:
@@ -53,11 +55,12 @@ class IngestResult:
         lines += self.notes
         if self.repeated:
             lines.append(
-                f'{counted(self.repeated, "repeated pair")}: the last value was kept; op="add" sums them '
-                "instead."
+                f"{counted(self.repeated, 'repeated pair')}: the last value was kept; "
+                + hint("op", "add")
+                + " sums them instead."
             )
         if self.skipped:
-            lines += [f"Skipped {counted(self.skipped, 'record')}:", *(f"  {text}" for text in self.problems)]
+            lines += [f"Skipped {counted(self.skipped, 'record')}:", *("  " + text for text in self.problems)]
             if self.skipped > len(self.problems):
                 lines.append(f"  and {self.skipped - len(self.problems):,} more.")
-        return "\n".join(lines)
+        return joined("\n", lines)
