@@ -39,3 +39,7 @@ class SnapshotLostError(UnavailableError):
 
 class AccuracyWarning(UserWarning):
     """A fit stopped short of the accuracy that was asked for."""
+
+
+class InputWarning(UserWarning):
+    """An input was used, but a part of it was guessed, left out or unknown."""

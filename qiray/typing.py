@@ -23,6 +23,7 @@ __all__ = [
     "KeysLike",
     "MatrixLike",
     "PathLike",
+    "PredictOptions",
     "Progress",
     "ReadOptions",
     "Seed",
@@ -110,16 +111,20 @@ class StoreOptions(TypedDict, total=False):
     col_type: KeyType | None
     sync: bool
     timeout: float
+    read_only: bool
+    storage_options: Mapping[str, object] | None
 
 
 class ReadOptions(TypedDict, total=False):
     """The further keywords of `Store.ingest`, which say how to read a source."""
 
-    layout: Literal["entries", "rows"] | None
+    layout: Literal["entries", "rows", "lists", "baskets"] | None
     ignore: Fields | None
     categorical: Fields | None
     missing: Literal["skip", "mean"] | float | None
+    missing_id: str | Sequence[str] | None
     format: str | None
+    sheet: str | int | None
     header: bool | None
     delimiter: str | None
     decimal: Literal[".", ","] | None
@@ -127,18 +132,24 @@ class ReadOptions(TypedDict, total=False):
     quoting: bool
     skip_lines: int
     progress: Progress | None
+    storage_options: Mapping[str, object] | None
 
 
-class IngestOptions(ReadOptions, total=False):
-    """All keywords of `Store.ingest` but `batch_id`, for calls that pass them on."""
+class PredictOptions(ReadOptions, total=False):
+    """The keywords of `RidgeFit.predict` and `RidgeFit.score`. They mean what they do in `Store.ingest`."""
 
     row: Field | None
     col: Field | None
     value: Field | Literal[False] | None
     target: Fields | None
     weight: Field | None
-    op: Literal["set", "add", "delete"]
     on_error: Literal["raise", "skip"]
+
+
+class IngestOptions(PredictOptions, total=False):
+    """All keywords of `Store.ingest` but `batch_id`, for calls that pass them on."""
+
+    op: Literal["set", "add", "delete"]
 
 
 class FileOptions(IngestOptions, StoreOptions, total=False):
