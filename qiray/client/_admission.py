@@ -6,12 +6,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from qiray._errors import InputError
+from qiray._hints import hint
 from qiray.data._batches import Batch, Declare, DeleteColumns, DeleteRows, Entries, Rows, Targets
 from qiray.data._catalogue import Catalogue
 from qiray.data._keys import Keys, KeyType, check_key_type, key_type
 from qiray.data._schema import Schema
 
-_NOT_A_COLUMN = "which is not a column of this dense store; its columns were fixed when it was made"
+NOT_A_COLUMN = "which is not a column of this dense store; add it with store.add_columns"
 
 
 def check(batch: Batch, schema: Schema) -> Schema:
@@ -25,7 +26,7 @@ def check(batch: Batch, schema: Schema) -> Schema:
     if isinstance(batch, DeleteRows | DeleteColumns) or (isinstance(batch, Entries) and batch.op == "delete"):
         return schema
     if cols is not None and schema.columns is not None:
-        schema.columns.require(cols, "cols", _NOT_A_COLUMN)
+        schema.columns.require(cols, "cols", NOT_A_COLUMN)
     col_type = _type_of(cols)
     if isinstance(batch, Rows):
         _check_block(batch, schema)
@@ -33,7 +34,7 @@ def check(batch: Batch, schema: Schema) -> Schema:
             col_type = "int"
     targets = getattr(batch, "targets", None)
     target_shape = None if targets is None or len(targets) == 0 else targets.shape[1:]
-    return schema.merged(Schema(None, _type_of(rows), col_type, target_shape))
+    return schema.filled(_type_of(rows), col_type, target_shape)
 
 
 def for_shards(batch: Batch, schema: Schema) -> Batch:
@@ -44,6 +45,11 @@ def for_shards(batch: Batch, schema: Schema) -> Batch:
     if columns is None or isinstance(batch, Targets | DeleteRows):
         return batch
     return replace(batch, cols=columns.positions(batch.cols))
+
+
+def widened(block: np.ndarray, width: int) -> np.ndarray:
+    """A dense block, with zeros for the columns that have been added since."""
+    return block if block.shape[1] == width else np.pad(block, ((0, 0), (0, width - block.shape[1])))
 
 
 def _type_of(keys: "Keys | None") -> KeyType | None:
@@ -72,13 +78,15 @@ def _check_block(batch: Rows, schema: Schema) -> None:
         Catalogue.checked(batch.cols, "cols")
         if len(batch.cols) != width:
             raise InputError(f"the block has {width:,} columns but cols names {len(batch.cols):,}")
-    elif schema.columns is not None and width != len(schema.columns):
+    elif schema.columns is not None and width not in (len(schema.columns), *schema.former_widths):
         raise InputError(
             f"the block has {width:,} columns but the store has {len(schema.columns):,}; "
-            "give every column, or name the block's with cols="
+            "give every column, or name the block's with " + hint("cols")
         )
     elif schema.columns is None and schema.col_type == "str":
-        raise InputError("this store's column keys are strings; name the block's columns with cols=")
+        raise InputError(
+            "this store's column keys are strings; name the block's columns with " + hint("cols")
+        )
 
 
 def _as_dense(batch: Rows, columns: Catalogue) -> Rows:
@@ -91,4 +99,4 @@ def _as_dense(batch: Rows, columns: Catalogue) -> Rows:
     if batch.cols is not None:
         named, block = block, np.zeros((len(block), len(columns)))
         block[:, columns.positions(batch.cols)] = named
-    return replace(batch, cols=None, block=block)
+    return replace(batch, cols=None, block=widened(block, len(columns)))

@@ -7,22 +7,25 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from qiray._errors import SnapshotLostError
+from qiray._errors import InputError, SnapshotLostError
 from qiray.backends._protocol import Backend, call_all, collect
 from qiray.client import _admission as admission
 from qiray.client import _draws as draws
 from qiray.client._column_map import ColumnMap, known_edition, updated
+from qiray.client._cuts import Cuts
 from qiray.client._pins import held_pin
-from qiray.client._sending import Sender, WriteCounts
+from qiray.client._sending import Parcel, Sender, Senders, Write, WriteCounts, split
+from qiray.client._settled import SettledSchema
 from qiray.client._snapshot import Snapshot
-from qiray.data._batches import Batch
+from qiray.data._batches import Batch, Declare, DeleteColumns, Entries
 from qiray.data._catalogue import Catalogue
-from qiray.data._keys import Keys, no_keys, take_keys
+from qiray.data._keys import Keys, check_key_type, no_keys, take_keys
 from qiray.data._row_data import restoring_order, stack
 from qiray.data._schema import Schema
 from qiray.data._values import Matrix
 from qiray.kernels._hashing import split_by_shard
-from qiray.shard._shard import Shard
+from qiray.shard._shard import Backing, Cut, Shard, Terms
+from qiray.shard._traffic import Question, Survey
 
 Result = TypeVar("Result")
 
@@ -34,53 +37,88 @@ class Client:
 
     def __init__(self, backend: Backend, schema: Schema | None = None) -> None:
         self.backend = backend
-        self._schema: Schema = schema or backend.submit(0, Shard.settle, Schema()).result()
+        self._settled = SettledSchema(backend, schema)
+        self._senders = Senders(backend)
+        self._cuts = Cuts(backend)
         self._column_map: ColumnMap | None = None
-        self._idle_senders: list[Sender] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Client, (self.backend, self._schema)
+        return Client, (self.backend, self._settled.known)
 
     def schema(self) -> Schema:
-        """Asks shard 0 only while a key type is open. `target_shape` may lag other writers until a write."""
-        if self._schema.row_type is None or self._schema.col_type is None:
-            return self.refreshed_schema()
-        return self._schema
+        """Asks shard 0 only while a key type is open. The rest may lag other writers."""
+        known = self._settled.known
+        return self.refreshed_schema() if known.row_type is None or known.col_type is None else known
 
     def refreshed_schema(self) -> Schema:
-        return self._settle(Schema())
+        return self._settled.refreshed()
+
+    def add_columns(self, keys: Keys) -> None:
+        """Append those that a dense store lacks. In a sparse store, make them exist without entries."""
+        schema = self._schema_for_columns(keys)
+        if schema.columns is None:
+            self.write(Declare(no_keys(schema.row_type), keys))
+        else:
+            self._settled.amend(keys, None)
+
+    def swap_encoding(self, expected: str | None, new: str | None, columns: "Keys | None" = None) -> bool:
+        """Replace the encoding if it is still as expected. Returns whether the store now has the new one.
+
+        A dense store gains the `columns` in the same step.
+        """
+        if columns is not None:
+            self._schema_for_columns(columns)
+        return self._settled.amend(columns, (expected, new))
+
+    def settle_encoding(self, proposal: str) -> str:
+        """The store's encoding: this one, unless it had one already."""
+        self.swap_encoding(None, proposal)
+        return self._settled.known.encoding or proposal
 
     def check(self, batch: Batch) -> None:
         """Refuse a batch that does not fit the store. Changes nothing."""
-        admission.check(batch, self.schema())
+        self._checked(batch)
 
-    def write(self, batch: Batch, batch_id: str | None = None) -> WriteCounts:
-        return self.stream([(batch, batch_id)])
+    def write(self, batch: Batch, batch_id: str | None = None, step: int | None = None) -> WriteCounts:
+        parcel, sender = self._parcel(Write(batch, batch_id, step)), self._senders.take()
+        (counts := WriteCounts()).add(sender.send(parcel))
+        return self._sent(sender, counts)
 
-    def stream(self, batches: Iterable[tuple[Batch, str | None]]) -> WriteCounts:
+    def stream(self, writes: Iterable[Write | tuple[Batch, str | None]]) -> WriteCounts:
         """Check and write batches in order, keeping all shards busy and two batches in memory."""
-        try:
-            sender = self._idle_senders.pop()
-        except IndexError:
-            sender = Sender(self.backend)
-        counts = sender.send(self._admit(batch, batch_id) for batch, batch_id in batches)
-        self._idle_senders.append(sender)  # not after a failure: a call may still be in flight
-        return counts
+        sender = self._senders.take()
+        return self._sent(sender, sender.stream(self._parcel(Write(*write)) for write in writes))
+
+    def repeatable_writes(self) -> Callable[[Batch], None]:
+        """A function that writes batches, for one thread. After a failure it must get the same one again.
+
+        It then applies only what is missing, and needs no batch ids, which would push users' own out.
+        """
+        sender = self._senders.new()
+
+        def write(batch: Batch) -> None:
+            if any(receipt.crowded for receipt in sender.send(self._parcel(Write(batch)))):
+                self._cuts.tidy()
+
+        return write
+
+    def incomplete(self) -> tuple[str, ...]:
+        """The batches that failed writers left in part: their ids, or names made for them."""
+        return self._cuts.incomplete()
+
+    def dismiss(self, name: str) -> None:
+        """Take a batch off that list, and leave its data as it is."""
+        self._cuts.dismiss(name)
 
     def batch_ids(self, prefix: str) -> dict[str, bool]:
         """The remembered ids with a prefix, and whether every shard has applied each."""
         ledgers = call_all(self.backend, Shard.batch_ids, prefix)
         return {name: all(ledger.get(name) for ledger in ledgers) for name in set().union(*ledgers)}
 
-    def largest_row_key(self) -> int | None:
-        return max(
-            (key for key in call_all(self.backend, Shard.largest_row_key) if key is not None), default=None
-        )
-
     def columns(self) -> Catalogue:
         """All columns: sorted, or in a dense store as they were given."""
-        if self._schema.columns is not None:
-            return self._schema.columns
+        if self._settled.known.columns is not None and (fixed := self.refreshed_schema().columns) is not None:
+            return fixed
         known = self._column_map
         news = collect(
             self.backend.submit(shard, Shard.columns, known_edition(known, shard))
@@ -113,8 +151,8 @@ class Client:
         blocks = [part.values for part in parts]
         if cols is not None:
             columns = Catalogue(cols)
-        elif self._schema.columns is not None:
-            columns = self._schema.columns
+        elif (fixed := self._settled.with_width(max(block.shape[1] for block in blocks)).columns) is not None:
+            columns, blocks = fixed, [admission.widened(block, len(fixed)) for block in blocks]
         else:
             columns = Catalogue.union([part.cols for part in parts])
             blocks = [renumbered(part.values, columns.positions(part.cols), len(columns)) for part in parts]
@@ -136,18 +174,19 @@ class Client:
 
     @contextmanager
     def snapshot(self, labels: bool = False) -> Iterator[Snapshot]:
-        """Pin every shard for the length of the block. With `labels`, fetch the totals for ridge too."""
-        known = self._column_map
+        """Pin every shard for the length of the block, with each batch of a living writer whole or absent.
+
+        With `labels`, fetch the totals for ridge too.
+        """
         with held_pin(self.backend) as (pin, lease):
-            parts = collect(
-                self.backend.submit(shard, Shard.pin, pin, lease, known_edition(known, shard), labels)
-                for shard in range(self.backend.shards)
-            )
-            schema = self._schema
-            for part in parts:
-                schema = schema.merged(part.schema)
-            self._column_map = column_map = updated(known, [part.columns for part in parts], schema.columns)
-            yield Snapshot(self.backend, pin, parts, column_map, schema)
+            yield self._pin(pin, lease, labels)[0]
+
+    @contextmanager
+    def snapshot_for_copy(self) -> Iterator[tuple[Snapshot, list[Backing]]]:
+        """With each shard's ledger and declared columns as of that version."""
+        with held_pin(self.backend) as (pin, lease):
+            snapshot, cuts = self._pin(pin, lease, labels=False, with_backing=True)
+            yield snapshot, [cut.backing for cut in cuts if cut.backing]
 
     def on_snapshot(self, work: Callable[[Snapshot], Result], labels: bool = False) -> Result:
         """Run `work` on a snapshot, and start it again on a new one if a shard restarts under it."""
@@ -160,17 +199,63 @@ class Client:
         with self.snapshot(labels) as snapshot:
             return work(snapshot)
 
-    def _admit(self, batch: Batch, batch_id: str | None) -> tuple[Batch, Schema, str | None]:
-        known = self.schema()
-        schema = admission.check(batch, known)
-        if schema != known:
-            schema = self._settle(schema.without_columns())
-        return admission.for_shards(batch, schema), schema.without_columns(), batch_id
+    def _pin(
+        self, pin: str, lease: float | None, labels: bool, with_backing: bool = False
+    ) -> tuple[Snapshot, list[Cut]]:
+        known = self._column_map
 
-    def _settle(self, proposal: Schema) -> Schema:
-        settled = self.backend.submit(0, Shard.settle, proposal).result()
-        self._schema = schema = self._schema.merged(settled.without_columns())
+        def pin_all(question: Question) -> tuple[tuple[Schema, list[Cut]], list[Survey]]:
+            while True:
+                schema = self._settled.known
+                terms = Terms(question, schema.grown_width, with_backing)
+                cuts = collect(
+                    self.backend.submit(
+                        shard, Shard.pin, pin, lease, known_edition(known, shard), labels, terms
+                    )
+                    for shard in range(self.backend.shards)
+                )
+                width = None if schema.columns is None else len(schema.columns)
+                if all(cut.width == width and cut.pinned.schema.revision <= schema.revision for cut in cuts):
+                    return (schema, cuts), [cut.survey for cut in cuts]
+                self.refreshed_schema()
+
+        schema, cuts = self._cuts.at_one_cut(pin_all)
+        parts = [cut.pinned for cut in cuts]
+        for part in parts:
+            schema = schema.merged(part.schema)
+        self._column_map = column_map = updated(known, [part.columns for part in parts], schema.columns)
+        return Snapshot(self.backend, pin, parts, column_map, schema), cuts
+
+    def _schema_for_columns(self, keys: Keys) -> Schema:
+        schema = self.schema()
+        check_key_type(keys, "keys", schema.col_type)
+        Catalogue.checked(keys, "keys")
         return schema
+
+    def _checked(self, batch: Batch) -> tuple[Schema, Schema]:
+        """The schema as it is known, and as it would be after the batch."""
+        known = self.schema()
+        if isinstance(batch, DeleteColumns) or (isinstance(batch, Entries) and batch.op == "delete"):
+            known = self._settled.with_all(batch.cols)  # these take an unknown column for an empty one
+        try:
+            return known, admission.check(batch, known)
+        except InputError:
+            if known.columns is None or (latest := self.refreshed_schema()).revision == known.revision:
+                raise
+        return latest, admission.check(batch, latest)
+
+    def _parcel(self, write: Write) -> Parcel:
+        known, schema = self._checked(write.batch)
+        if schema is not known:
+            schema = self._settled.settle(schema)
+        batch = admission.for_shards(write.batch, schema)
+        return Parcel(write, split(batch, self.backend, everywhere=write.batch_id is not None), schema)
+
+    def _sent(self, sender: Sender, counts: WriteCounts) -> WriteCounts:
+        self._senders.put_back(sender)
+        if counts.crowded:
+            self._cuts.tidy()
+        return counts
 
     def _groups(self, rows: Keys) -> dict[int, np.ndarray]:
         """The positions of each shard's rows, for the shards that have any; never no shard at all."""
@@ -183,11 +268,13 @@ class Client:
         }
 
     def _for_shards(self, cols: Keys) -> Keys:
-        return cols if self._schema.columns is None else self._schema.columns.positions(cols)
+        columns = self._settled.with_all(cols).columns
+        return cols if columns is None else columns.positions(cols)
 
     def _from_shards(self, cols: Keys) -> Keys:
-        if self._schema.columns is not None:
-            return take_keys(self._schema.columns.keys, cols)
+        if (columns := self._settled.known.columns) is not None:
+            latest = self._settled.with_width(cols.max(initial=0) + 1).columns or columns
+            return take_keys(latest.keys, cols)
         return cols if len(cols) else no_keys(self.schema().col_type)
 
 

@@ -36,6 +36,13 @@ class Entries(_ByRow):
     values: np.ndarray | None = None
     _shared = ("op",)
 
+    def is_compact(self) -> bool:
+        """False for a slice of long Arrow arrays, which would travel with all their text."""
+        return all(
+            isinstance(keys, np.ndarray) or keys.get_total_buffer_size() < 4096
+            for keys in (self.rows, self.cols)
+        )
+
 
 @dataclass(frozen=True)
 class Rows(_ByRow):
@@ -82,3 +89,6 @@ class DeleteColumns:
 
 
 Batch: TypeAlias = Entries | Rows | Targets | Declare | DeleteRows | DeleteColumns
+
+NOTHING = Entries("delete", np.zeros(0, np.int64), np.zeros(0, np.int64))
+"""The batch of a write whose ticket is all that matters."""

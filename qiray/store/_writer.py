@@ -4,7 +4,6 @@ import atexit
 import math
 import threading
 import time
-import uuid
 from collections import deque
 from contextlib import ExitStack
 from numbers import Real
@@ -13,8 +12,8 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from qiray._errors import InputError, UnavailableError
+from qiray.client._admission import NOT_A_COLUMN
 from qiray.client._client import Client
-from qiray.client._sending import Sender
 from qiray.data._batches import Entries
 from qiray.data._keys import as_keys, brief, is_scalar, key_type, keys_to_numpy
 from qiray.data._schema import Schema
@@ -57,23 +56,6 @@ class _Buffer:
         return batches
 
 
-class _Resender(Sender):
-    """Sends a failed batch again under its old ticket. Batch ids would push users' own out of the shards."""
-
-    def __init__(self, client: Client) -> None:
-        super().__init__(client.backend)
-        self._client = client
-        self._name = uuid.uuid4().hex
-
-    def write(self, batch: Entries) -> None:
-        sequence = self._sequence
-        try:
-            self.send([self._client._admit(batch, None)])
-        except BaseException:
-            self._sequence = sequence
-            raise
-
-
 class BufferedWriter:
     """Collects single events, and writes them as batches from a thread of its own. Made by `Store.writer`.
 
@@ -91,9 +73,8 @@ class BufferedWriter:
         self._schema = client.schema()
         self._row_class: type | None = None
         self._col_class: type | None = None
-        columns = self._schema.columns
-        self._columns = None if columns is None else frozenset(columns.array.tolist())
-        self._sender = _Resender(client)
+        self._columns = _column_set(self._schema)
+        self._client, self._write = client, client.repeatable_writes()
         self._changed = threading.Condition(threading.Lock())
         self._buffer = _Buffer()
         self._pending: deque[_Buffer] = deque()
@@ -183,8 +164,11 @@ class BufferedWriter:
         schema = self._schema
         rows, cols = as_keys(row, "row", schema.row_type), as_keys(col, "col", schema.col_type)
         number = float(as_values(value, "value")[0])
+        if schema.columns is not None and op != _DELETE and schema.columns.positions(cols)[0] < 0:
+            self._schema = schema = self._client.refreshed_schema().merged(schema.without_columns())
+            self._columns = _column_set(schema)
         if schema.columns is not None and op != _DELETE:
-            schema.columns.require(cols, "col", "which is not a column of this dense store")
+            schema.columns.require(cols, "col", NOT_A_COLUMN)
         self._schema = schema.merged(Schema(None, key_type(rows), key_type(cols)))
         (row,), (col,) = keys_to_numpy(rows).tolist(), keys_to_numpy(cols).tolist()
         self._row_class, self._col_class = type(row), type(col)
@@ -209,7 +193,7 @@ class BufferedWriter:
             while batches is None or batches:
                 try:
                     batches = deque(buffer.batches()) if batches is None else batches
-                    self._sender.write(batches[0])
+                    self._write(batches[0])
                     batches.popleft()
                 except Exception as error:
                     self._fail(error)
@@ -246,6 +230,10 @@ def close_writers(client: Client) -> None:
         for writer, owner in _open_writers.copy().items():
             if owner is client:
                 stack.callback(writer.close)
+
+
+def _column_set(schema: Schema) -> frozenset[Key] | None:
+    return None if schema.columns is None else frozenset(schema.columns.array.tolist())
 
 
 def _is_plain_key(key: Any) -> bool:

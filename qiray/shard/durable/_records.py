@@ -8,7 +8,8 @@ import pyarrow as pa
 from scipy.sparse import csr_array
 
 from qiray.data._batches import Batch, Declare, DeleteColumns, DeleteRows, Entries, Rows, Targets
-from qiray.shard._ledger import Ticket
+from qiray.shard._ledger_tables import checking, exactly, ticket_from_version_1
+from qiray.shard._tickets import Note, Ticket
 from qiray.shard.durable._arrow import READ_OPTIONS, WRITE_OPTIONS, Pieces, from_arrow, to_lists
 
 _OPERATIONS = {
@@ -19,6 +20,8 @@ _OPERATIONS = {
     DeleteColumns: "delete_columns",
 }
 _KINDS = {operation: kind for kind, operation in _OPERATIONS.items()}
+_NAMES = "batch_id", "writer"
+_NOTE_LENGTHS = {"reserve": 3, "keep": 2, "release": 1, "dismiss": 1}
 _NARROW_FROM = 1 << 10
 
 
@@ -29,7 +32,10 @@ def encode(batch: Batch, ticket: Ticket) -> list[Any]:
         "batch_id": ticket.batch_id,
         "writer": ticket.writer,
         "sequence": ticket.sequence,
+        "shards": f"{ticket.shards:x}",
     }
+    optional = {"step": ticket.step, "epoch": ticket.epoch, "note": ticket.note}
+    note.update(item for item in optional.items() if item[1] != Ticket._field_defaults[item[0]])
     arrays = {name: getattr(batch, name, None) for name in ("rows", "cols", "values", "targets", "weights")}
     if arrays["targets"] is not None:
         note["targets_shape"] = arrays["targets"].shape
@@ -50,8 +56,37 @@ def encode(batch: Batch, ticket: Ticket) -> list[Any]:
 
 
 def decode(payload: bytes) -> tuple[Batch, Ticket]:
-    record = pa.ipc.open_stream(pa.py_buffer(payload), options=READ_OPTIONS).read_next_batch()
-    note = json.loads(record.schema.metadata[b"qiray"])
+    """Raises `ValueError` if it is malformed."""
+    with checking("record"):
+        record = pa.ipc.open_stream(pa.py_buffer(payload), options=READ_OPTIONS).read_next_batch()
+        record.validate(full=True)
+        note = json.loads(record.schema.metadata[b"qiray"])
+        return _checked(_batch(record, note)), _ticket(note)
+
+
+def decode_ticket(payload: bytes) -> Ticket:
+    """Raises `ValueError` if it is malformed."""
+    with checking("record"):
+        schema = pa.ipc.open_stream(pa.py_buffer(payload), options=READ_OPTIONS).schema
+        return _ticket(json.loads(schema.metadata[b"qiray"]))
+
+
+def _ticket(note: dict[str, Any]) -> Ticket:
+    batch_id, writer = (None if note[name] is None else exactly(str, note[name]) for name in _NAMES)
+    ticket = Ticket(batch_id, writer, exactly(int, note["sequence"]))
+    if "shards" not in note:
+        return ticket_from_version_1(ticket)
+    numbers = {name: exactly(int, note[name]) for name in ("step", "epoch") if name in note}
+    ticket = ticket._replace(shards=int(note["shards"], 16), **numbers)
+    if "note" not in note:
+        return ticket
+    kind, name, values = note["note"]
+    if len(values) != _NOTE_LENGTHS[kind]:
+        raise ValueError(f"a {kind} note has {len(values)} numbers")
+    return ticket._replace(note=Note(kind, exactly(str, name), tuple(exactly(int, n) for n in values)))
+
+
+def _batch(record: pa.RecordBatch, note: dict[str, Any]) -> Batch:
     arrays = {name: from_arrow(record[name].values) for name in record.schema.names}
     for name in "rows", "cols":
         if isinstance(arrays.get(name), np.ndarray):
@@ -66,8 +101,29 @@ def decode(payload: bytes) -> tuple[Batch, Ticket]:
             if "indptr" in arrays
             else block.reshape(shape)
         )
-    batch = _KINDS[note["op"]](**arrays) if note["op"] in _KINDS else Entries(note["op"], **arrays)
-    return batch, Ticket(note["batch_id"], note["writer"], note["sequence"])
+    return _KINDS[note["op"]](**arrays) if note["op"] in _KINDS else Entries(note["op"], **arrays)
+
+
+def _checked(batch: Batch) -> Batch:
+    """The kernels trust their arrays, so what a checksum let through must not take them out of bounds."""
+    if isinstance(batch, Entries) and batch.op not in (
+        ("delete",) if batch.values is None else ("set", "add")
+    ):
+        raise ValueError(f"{batch.op!r} is no operation on these arrays")
+    names = ("cols", "values") if isinstance(batch, Entries) else ("block", "targets", "weights")
+    for part in (getattr(batch, name, None) for name in names):
+        if part is not None and _length(part) != len(getattr(batch, "rows", ())):
+            raise ValueError("its arrays differ in length")
+    if isinstance(batch, Rows):
+        if batch.block.ndim != 2 or (batch.cols is not None and len(batch.cols) != batch.block.shape[1]):
+            raise ValueError("its block has the wrong shape")
+        if not isinstance(batch.block, np.ndarray):
+            batch.block.check_format()
+    return batch
+
+
+def _length(part: Any) -> int:
+    return len(part) if isinstance(part, pa.Array) else part.shape[0]
 
 
 def _one_list(array: Any) -> pa.Array:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 import qiray
 from qiray.formats import _pieces
+from qiray.kernels._hashing import key_hashes
 from qiray.shard import _ledger
 from qiray.shard.durable import DurableShard
 
@@ -49,7 +50,7 @@ def test_a_batch_that_reached_some_shards_is_completed(tmp_path, monkeypatch, qu
     twin.set(ROWS, 1, 5)
     with qiray.Store(tmp_path) as store:
         # This later write must outlive the resend in the rows that the batch had reached.
-        done = [row for row in ROWS if _ledger.key_hashes(store._row_keys(row))[0] < 2**64 // 3]
+        done = [row for row in ROWS if key_hashes(store._row_keys(row))[0] < 2**64 // 3]
         assert 10 < len(done) < 30
         store.set(done, 1, 8)
         WRITES[write](store, batch_id="half")
@@ -64,7 +65,7 @@ def test_a_batch_that_reached_some_shards_is_completed(tmp_path, monkeypatch, qu
 
 
 @pytest.mark.parametrize("shards", [2, 3])
-@pytest.mark.parametrize("write_number", [3, 8])
+@pytest.mark.parametrize("write_number", [4, 9])
 @pytest.mark.parametrize("kind", ["entries", "features"])
 def test_an_interrupted_ingest_resumes(tmp_path, monkeypatch, quick_disk, shards, write_number, kind):
     monkeypatch.setattr(_pieces, "PIECE_ENTRIES", 50)

@@ -3,7 +3,7 @@ import copy
 import pyarrow as pa
 
 from qiray.client._client import Client
-from qiray.client._numbering import Claims
+from qiray.shard._reservations import Claims
 
 
 def test_two_handles_that_append_at_once_keep_each_others_rows(make_store):
@@ -25,7 +25,10 @@ def test_two_handles_that_append_at_once_keep_each_others_rows(make_store):
 
 def test_a_largest_key_found_before_another_append_ended_is_not_believed():
     claims = Claims()
-    assert claims.take("quick", 0, 0) == (0, 0)
-    claims.end("quick")
-    assert claims.take("slow", 0, 0) == (None, 1)
-    assert claims.take("slow", 5, 1) == claims.take("slow", 5, 1) == (5, 1)
+    claims.reserve("quick", 0, 5, ended=0)
+    claims.release("quick")
+    claims.reserve("slow", 0, 5, ended=0)
+    assert claims.held == {}
+    for _ in range(2):
+        claims.reserve("slow", 5, 5, ended=1)
+        assert claims.held == {"slow": range(5, 10)}
