@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from qiray._display import html_facts, html_panel, html_table
+from qiray._hints import advice, hint, joined
 from qiray._portable import PortableResult
 from qiray.shard._shard import ShardInfo
 
@@ -24,6 +25,8 @@ class StoreInfo(PortableResult):
         outputs: How many targets a row has, or None until the first are set.
         shape: How many rows and columns there are.
         shards: The state of each shard.
+        incomplete: The batches that a failed writer left on only some shards, each by its `batch_id` or a
+            name made for it. Send one again to finish it, or pass it to `Store.dismiss`.
     """
 
     layout: str
@@ -35,6 +38,7 @@ class StoreInfo(PortableResult):
     outputs: int | None
     shape: tuple[int, int]
     shards: tuple[ShardInfo, ...]
+    incomplete: tuple[str, ...] = ()
 
     @property
     def nnz(self) -> int:
@@ -54,7 +58,18 @@ class StoreInfo(PortableResult):
     def __repr__(self) -> str:
         table = self._table()
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        return "\n".join([*self._summary(), "", *("  ".join(map(str.rjust, row, widths)) for row in table)])
+        lines = [*self._summary(), "", *("  ".join(map(str.rjust, row, widths)) for row in table)]
+        if self.incomplete:
+            dismiss = advice("pass it to dismiss", shell="use `qiray dismiss`")
+            lines += ["", f"Incomplete batches: {', '.join(map(repr, self.incomplete))}."]
+            lines.append(
+                "To finish one, send it again with its "
+                + hint("batch_id")
+                + "; to keep it as it is, "
+                + dismiss
+                + "."
+            )
+        return joined("\n", lines)
 
     def _repr_html_(self) -> str:
         facts = {
@@ -66,6 +81,7 @@ class StoreInfo(PortableResult):
             "entries": f"{self.nnz:,}",
             "targets per row": self.outputs or None,
             "memory": _size(self.bytes),
+            "incomplete batches": self.incomplete or None,
         }
         headings, *rows = self._table()
         title = f"{self.layout.capitalize()} store"

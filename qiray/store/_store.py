@@ -160,7 +160,8 @@ class Store(Writes, Reads):
     @property
     def shape(self) -> tuple[int, int]:
         """How many rows and columns exist now."""
-        return self.info().shape
+        rows = sum(shard.rows for shard in call_all(self._client.backend, Shard.info))
+        return rows, len(self._client.columns())
 
     @property
     def nnz(self) -> int:
@@ -185,6 +186,7 @@ class Store(Writes, Reads):
             outputs=schema.outputs,
             shape=(sum(shard.rows for shard in shards), len(self._client.columns())),
             shards=shards,
+            incomplete=tuple(self._client.incomplete()),
         )
 
     def checkpoint(self) -> None:

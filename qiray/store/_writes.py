@@ -98,6 +98,26 @@ class Writes(Handle):
         """
         self._write(DeleteColumns(as_keys(cols, "cols", self._schema.col_type)), batch_id)
 
+    def add_columns(self, keys: KeysLike) -> None:
+        """Append columns. The rows that exist are zero in them.
+
+        It is safe beside other writers and live models, and `set_rows` still takes a block of a dense store's
+        earlier width. In a sparse store the columns come to exist, without entries.
+
+        Args:
+            keys: Their keys. Those that the store has already are passed over.
+
+        Raises:
+            InputError: A key is repeated, or is of the wrong type.
+
+        Examples:
+            >>> store = qiray.Store(columns=["rooms"])
+            >>> store.add_columns(["age"])
+            >>> store.to_matrix().cols.tolist()
+            ['rooms', 'age']
+        """
+        self._client.add_columns(as_keys(keys, "keys", self._schema.col_type))
+
     def set_rows(
         self,
         rows: KeysLike,
@@ -254,6 +274,17 @@ class Writes(Handle):
             InputError: A limit is not a positive number.
         """
         return BufferedWriter(self._client, max_events, max_age)
+
+    def dismiss(self, batch: str) -> None:
+        """Take a batch off `info().incomplete`. The part of it that was applied stays.
+
+        Args:
+            batch: Its name in that list.
+
+        Raises:
+            InputError: It is not in the list.
+        """
+        self._client.dismiss(batch)
 
     def _write(self, batch: Batch, batch_id: str | None) -> None:
         check_batch_id(batch_id)
