@@ -17,6 +17,7 @@ from qiray.client._client import Client
 from qiray.client._snapshot import Snapshot
 from qiray.data._catalogue import Catalogue
 from qiray.data._keys import Keys, as_keys, brief, is_scalar, key_type, keys_to_numpy, no_keys, show_key
+from qiray.data._schema import Schema
 from qiray.data._values import Matrix, as_count
 from qiray.kernels._dense_rows import stored_mask
 from qiray.models._alignment import keyed_rows, over_columns
@@ -24,6 +25,7 @@ from qiray.models.serving._departures import Departures
 from qiray.models.serving._limits import ColumnLists, by_key, limits_for
 from qiray.models.serving._ranking import Ranking, ranking
 from qiray.models.serving._scorer import Lists, Queries, Scorer
+from qiray.store._arguments import aligned
 from qiray.store._results import Block
 from qiray.store._store import Store, client_of, store_of
 from qiray.typing import History, KeysLike
@@ -39,6 +41,14 @@ class Rows(NamedTuple):
     names: np.ndarray
     values: Matrix
     found: np.ndarray
+
+
+class Pairs(NamedTuple):
+    """Distinct rows, and for each pair its place among them and its column's position, or -1 if it is new."""
+
+    values: Matrix
+    rows: np.ndarray
+    cols: np.ndarray
 
 
 class RankingModel(PortableModel, abc.ABC):
@@ -93,10 +103,9 @@ class RankingModel(PortableModel, abc.ABC):
             UnavailableError: `rows` were given, and the store is closed or cannot be reached.
         """
         count = as_count(n, "n", least=0)
-        if unknown not in ("raise", "popular"):
-            raise InputError(f'unknown must be "raise" or "popular", not {brief(unknown)}')
+        strict = as_unknown(unknown, "raise") == "raise"
         with self._watching(max_column_age):
-            asked = self._rows(rows, history, strict=unknown == "raise")
+            asked = self._rows(rows, history, strict)
         return self._ranked(asked, count, exclude_seen, allow, deny)
 
     def recommend_all(
@@ -260,6 +269,24 @@ class RankingModel(PortableModel, abc.ABC):
         shape = () if isinstance(history, Mapping) else -1
         return Rows(np.reshape(names, shape), values, np.ones(values.shape[0], bool))
 
+    def _pairs(self, rows: KeysLike, cols: KeysLike) -> Pairs:
+        schema = Schema(None, self._store.schema().row_type, key_type(self._columns.keys))
+        row_keys, col_keys = aligned(schema, rows, cols)
+        positions = self._columns.positions(col_keys)
+        if positions.min(initial=0) < 0:
+            known = Catalogue.union([self._columns.keys, self._store.columns().keys])
+            known.require(col_keys, "cols", "which is a column of neither the model nor the store")
+        distinct = Catalogue.union([row_keys, row_keys[:0]])
+        return Pairs(self._read(distinct.keys), distinct.positions(row_keys), positions)
+
+    def _recommend_found(self, keys: Keys, count: int, skip_unknown: bool) -> tuple[np.ndarray, Ranking]:
+        """Which of the rows were served, and what they got."""
+        with self._watching(0):
+            values, found = self._gathered(keys, strict=False)
+        served = np.flatnonzero(found | (not skip_unknown))
+        rows = Rows(keys_to_numpy(keys)[served], values[served], found[served])
+        return served, self._ranked(rows, count, True, None, None)
+
     def _read(self, keys: Keys) -> Matrix:
         """Rows that must be in the store."""
         return self._gathered(keys, strict=True)[0]
@@ -288,6 +315,12 @@ class RankingModel(PortableModel, abc.ABC):
         positions[cold], best = by_popularity.best(Queries(np.ones((len(cold), 1))), limits.take(cold), count)
         scores[cold] = np.where(np.isfinite(best), 0.0, best)
         return ranking(rows.names, self.columns, [(positions, scores)])
+
+
+def as_unknown(unknown: object, default: str) -> str:
+    if not isinstance(unknown, str) or unknown not in (default, "popular"):
+        raise InputError(f'unknown must be "{default}" or "popular", not {brief(unknown)}')
+    return unknown
 
 
 def stored_entries(values: Matrix) -> Lists:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from qiray.data._values import Matrix
 from qiray.kernels import _scores as kernels
 from qiray.kernels._jit import frozen
 from qiray.kernels._threads import in_parallel
@@ -47,6 +46,15 @@ class Lists(NamedTuple):
         """The row and the column of each item."""
         rows = np.arange(len(self.offsets) - 1).repeat(np.diff(self.offsets))
         return rows, self.cols[self.offsets[0] : self.offsets[-1]]
+
+    def scaled(self, by_column: np.ndarray) -> "Lists":
+        return self._replace(values=frozen(self.values * by_column[self.cols], np.float64))
+
+    def times(self, factors: np.ndarray) -> np.ndarray:
+        """The product of these entries with a dense matrix, in float64."""
+        out = np.zeros((len(self.offsets) - 1, factors.shape[1]))
+        kernels.add_projections(*self, frozen(factors, factors.dtype), out)
+        return out
 
     def take(self, rows: slice | np.ndarray) -> "Lists":
         if isinstance(rows, slice):
@@ -104,8 +112,7 @@ class Scorer:
         rows, width = len(queries.coordinates), len(self._factors)
         count = min(count, width)
         positions, scores = np.full((rows, count), -1), np.full((rows, count), -np.inf)
-        if self._has_offset:
-            queries = queries._replace(coordinates=np.column_stack([queries.coordinates, np.ones(rows)]))
+        queries = self._with_offset(queries)
         step = max(1, min(_ROWS_AT_A_TIME, _SCORES_AT_A_TIME // max(width, 1), max(32, -(-rows // 2))))
         own = threading.local()  # a thread keeps its buffer, since new pages cost as much as the product
 
@@ -121,6 +128,28 @@ class Scorer:
 
         in_parallel(fill, range(0, rows if count else 0, step))
         return positions, scores
+
+    def at(self, queries: Queries, positions: np.ndarray) -> np.ndarray:
+        """Each row's scores at its own distinct positions; minus infinity at -1."""
+        return self._scores(self._with_offset(queries), positions)
+
+    def at_pairs(self, queries: Queries, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+        """The scores at pairs of a row and a position; zero at -1."""
+        scores, known = np.zeros(len(rows)), np.flatnonzero(cols >= 0)
+        cells, repeats = np.unique(rows[known] * len(self._factors) + cols[known], return_inverse=True)
+        wanted = Lists.of_pairs(*np.divmod(cells, len(self._factors)), len(queries.coordinates))
+        parts = [np.zeros(0)]
+        for start in range(0, len(queries.coordinates), _ROWS_AT_A_TIME):
+            run = slice(start, min(start + _ROWS_AT_A_TIME, len(queries.coordinates)))
+            positions = _padded(*wanted.take(run).pairs(), run.stop - start)
+            parts.append(self.at(queries.take(run), positions)[positions >= 0])
+        scores[known] = np.concatenate(parts)[repeats]
+        return scores
+
+    def _with_offset(self, queries: Queries) -> Queries:
+        if not self._has_offset:
+            return queries
+        return queries._replace(coordinates=np.pad(queries.coordinates, [(0, 0), (0, 1)], constant_values=1))
 
     def _best_of_all(
         self, queries: Queries, limits: Limits, count: int, buffer: np.ndarray
@@ -161,12 +190,16 @@ class Scorer:
         kernels.shortlist(products, frozen(limits.barred, np.int64), *limits.excluded[:2], positions, best)
         return positions, best[:, 0]
 
-    def _ordered(self, queries: Queries, positions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        scores = np.empty(positions.shape)
+    def _scores(self, queries: Queries, positions: np.ndarray) -> np.ndarray:
+        scores, positions = np.empty(positions.shape), frozen(positions, np.int64)
         kernels.score_at(frozen(queries.coordinates, np.float64), self._factors, positions, scores)
         if self._links is not None and queries.entries is not None:
             places = np.zeros(len(self._factors), np.int32)
             kernels.add_links_at(*queries.entries, *self._links, positions, places, scores)
+        return scores
+
+    def _ordered(self, queries: Queries, positions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        scores = self._scores(queries, positions)
         order = np.arange(len(scores))[:, None], np.lexsort((positions, -scores))[:, :count]
         return positions[order], scores[order]
 
@@ -179,15 +212,6 @@ class Scorer:
         scales = np.maximum(factors.max(axis=0, initial=1e-300), -factors.min(axis=0, initial=0))
         narrow = np.divide(factors, scales, out=np.empty(factors.shape, np.float32), casting="same_kind")
         return narrow, scales, float(np.einsum("ij,ij->i", narrow, narrow).max(initial=0)) ** 0.5
-
-
-def project(rows: Matrix, factors: np.ndarray) -> np.ndarray:
-    """rows · factors, in float64."""
-    if isinstance(rows, np.ndarray):
-        return rows @ factors
-    out = np.zeros((rows.shape[0], factors.shape[1]))
-    kernels.add_projections(*Lists.of_matrix(rows), frozen(factors, factors.dtype), out)
-    return out
 
 
 def _largest_values(entries: Lists) -> np.ndarray:
@@ -204,7 +228,12 @@ def _candidates(limits: Limits, width: int) -> np.ndarray:
     (rows, cols), (excluded_rows, excluded_cols) = limits.allowed.pairs(), limits.excluded.pairs()
     cells = (rows * width + cols)[~np.isin(cols, limits.barred)]
     rows, cols = np.divmod(np.setdiff1d(cells, excluded_rows * width + excluded_cols), width)
+    return _padded(rows, cols, len(limits.allowed.offsets) - 1)
+
+
+def _padded(rows: np.ndarray, cols: np.ndarray, count: int) -> np.ndarray:
+    """From pairs in the order of their rows, each row's positions and then -1."""
     places = np.arange(len(rows)) - np.searchsorted(rows, rows)
-    positions = np.full((len(limits.allowed.offsets) - 1, places.max(initial=-1) + 1), -1)
+    positions = np.full((count, places.max(initial=-1) + 1), -1)
     positions[rows, places] = cols
     return positions

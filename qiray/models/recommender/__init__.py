@@ -1,0 +1,1 @@
+"""A recommender that blends a low-rank part, neighbours and popularity, and tunes itself."""

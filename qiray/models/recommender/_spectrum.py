@@ -1,0 +1,155 @@
+"""The leading right singular vectors of Ã = D_u^-¼ · A · D_i^-¼, by subspace iteration in float32.
+
+Ranking needs a few good steps on a wide block, not convergence, so this keeps one block where `lanczos` would
+keep several in float64.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from qiray.data._row_data import RowData
+from qiray.kernels._cooccurrence import add_gram_times
+from qiray.kernels._jit import frozen
+from qiray.kernels._threads import in_parallel
+from qiray.models.recommender._census import Degrees
+from qiray.models.recommender._feedback import Feedback, power, row_degrees
+
+Product = Callable[[np.ndarray], np.ndarray]
+"""From X to Aᵀ·D_u^-½·A·X."""
+
+_COMPONENTS_AT_A_TIME = 160
+_THREADED_TERMS = 1 << 22
+_ROWS_AT_A_TIME = 1 << 13
+_FLOAT32_TERMS = 1 << 20  # a longer sum would lose too much of each term
+_NEGLIGIBLE = 1e-6  # of the largest eigenvalue
+
+
+class Spectrum(NamedTuple):
+    """`vectors` = D_i^¼ · V is also the sum over rows Aᵀ·D_u^-½·A·`basis`, which lets it follow changes.
+
+    `values` are σ², with one more at the end: the first that has no vector, or zero.
+    """
+
+    values: np.ndarray
+    vectors: np.ndarray
+    basis: np.ndarray | None
+
+    @property
+    def rank(self) -> int:
+        return self.vectors.shape[1]
+
+    def leading(self, rank: int) -> "Spectrum":
+        if rank >= self.rank:
+            return self
+        basis = None if self.basis is None else self.basis[:, :rank].copy()
+        return Spectrum(self.values[: rank + 1], self.vectors[:, :rank].copy(), basis)
+
+
+@dataclass(frozen=True)
+class MultiplyBlock:
+    """The pass that is a `Product`."""
+
+    block: np.ndarray
+    feedback: Feedback
+    longest_column: int
+    labelled: ClassVar[bool] = False
+
+    @property
+    def size(self) -> int:
+        return self.block.size
+
+    def start(self) -> np.ndarray:
+        return np.zeros(self.block.shape, np.float32 if self.longest_column < _FLOAT32_TERMS else np.float64)
+
+    def add(self, total: np.ndarray, rows: RowData) -> np.ndarray:
+        return add_product(total, self.feedback.training(rows), self.block)
+
+    def merge(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return np.add(first, second, out=first)
+
+
+def add_product(
+    total: np.ndarray, weights: csr_array, block: np.ndarray, factors: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """total += Aᵀ·diag(factors)·D_u^-½·A·block. Threads share out the components, so none needs a total."""
+    rank = block.shape[1]
+    arguments = (
+        frozen(weights.indptr, np.int64),
+        frozen(weights.indices, np.int32),
+        frozen(weights.data, np.float32),
+        frozen(factors * power(row_degrees(weights), -0.5), np.float32),
+        frozen(block, np.float32),
+    )
+    parts = 2 * -(-rank // (2 * _COMPONENTS_AT_A_TIME)) if weights.nnz * rank >= _THREADED_TERMS else 1
+    step = 16 * max(1, -(-rank // (16 * max(parts, 1))))  # whole cache lines
+    in_parallel(
+        lambda first: add_gram_times(*arguments, first, np.empty(min(step, rank - first), "f4"), total),
+        range(0, rank, step),
+    )
+    return total
+
+
+def starting_block(
+    degrees: Degrees, rank: int, rng: np.random.Generator, earlier: np.ndarray | None = None
+) -> np.ndarray:
+    """Random directions, some to spare, of which the first are replaced by an earlier fit's `vectors`."""
+    count = min(32 * -(-(rank + max(16, rank // 16)) // 32), np.count_nonzero(degrees.counts))
+    block = rng.random((len(degrees.counts), count), np.float32)
+    block -= 0.5
+    if earlier is not None:
+        kept = min(earlier.shape[1], rank, count)
+        block[:, :kept] *= 1e-6  # not zero: all of a vector's columns may have left
+        block[:, :kept] += earlier[:, :kept] * degrees.power(-0.25)[:, None]
+    block[degrees.counts == 0] = 0
+    return block if earlier is None else _orthonormal(block)
+
+
+def iterate(product: Product, degrees: Degrees, block: np.ndarray, steps: int) -> np.ndarray:
+    """Turn a block towards the leading vectors. Overwrites it."""
+    scales = degrees.power(-0.25)[:, None]
+    for _ in range(steps):
+        block *= scales
+        block = product(block)
+        block *= scales
+        block = _orthonormal(block)
+    return block
+
+
+def finish(product: Product, degrees: Degrees, block: np.ndarray, rank: int) -> Spectrum:
+    """One more product, and the eigenpairs of the Nyström approximation that it gives. Overwrites `block`."""
+    scales = degrees.power(-0.25)[:, None]
+    block *= scales
+    image = product(block)
+    whitening = _whitening(_inner(block, image), _NEGLIGIBLE)
+    values, rotation = np.linalg.eigh(whitening.T @ _inner(image, image, scales) @ whitening)
+    values, rotation = values[::-1], rotation[:, ::-1]
+    rank = min(rank, np.count_nonzero(values > _NEGLIGIBLE * values[0]))
+    mixing = (whitening @ rotation[:, :rank] / np.sqrt(values[:rank])).astype(np.float32)
+    return Spectrum(np.append(values, 0).clip(0)[: rank + 1], image @ mixing, block @ mixing)
+
+
+def _orthonormal(block: np.ndarray) -> np.ndarray:
+    return block @ _whitening(_inner(block, block), _NEGLIGIBLE**2).astype(np.float32)
+
+
+def _whitening(gram: np.ndarray, negligible: float) -> np.ndarray:
+    """T with Tᵀ·gram·T = I, less the directions that are only rounding."""
+    values, vectors = np.linalg.eigh(gram)
+    kept = values > negligible * values[-1]
+    return vectors[:, kept] / np.sqrt(values[kept])
+
+
+def _inner(first: np.ndarray, second: np.ndarray, scales: np.ndarray | None = None) -> np.ndarray:
+    """firstᵀ·diag(scales²)·second in float64, since it squares the condition number."""
+    total = np.zeros((first.shape[1], second.shape[1]))
+    for start in range(0, len(first), _ROWS_AT_A_TIME):
+        run = slice(start, start + _ROWS_AT_A_TIME)
+        left = first[run].astype(np.float64)
+        if scales is not None:
+            left *= scales[run]
+        total += left.T @ (left if second is first else second[run].astype(np.float64))
+    return total

@@ -1,0 +1,62 @@
+"""The sums over rows that a recommender is made from, and how they follow changes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, vstack
+
+from qiray.client._client import renumbered
+from qiray.data._catalogue import Catalogue
+from qiray.models.recommender._census import Degrees
+from qiray.models.recommender._feedback import Feedback
+from qiray.models.recommender._neighbors import pair_weights, updated_lists
+from qiray.models.recommender._spectrum import Spectrum, add_product
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Never changed in place. `drift` is the share of all weight that has changed since they were fitted."""
+
+    columns: Catalogue
+    feedback: Feedback
+    degrees: Degrees
+    spectrum: Spectrum
+    lists: csr_array
+    drift: float = 0.0
+
+    def updated(self, before: csr_array, after: csr_array, columns: Catalogue, drift: float) -> "Statistics":
+        """With the rows `before`, over the present columns, replaced by those `after`, over `columns`."""
+        values, vectors, basis = self.spectrum
+        assert basis is not None
+        degrees, lists = self.degrees.plus(before, -1), self.lists
+        vectors = add_product(vectors.copy(), before, basis, -1.0)
+        row_weights = np.concatenate([pair_weights(after), -pair_weights(before)])
+        if columns is not self.columns and columns != self.columns:
+            sources, targets = self.columns.positions(columns.keys), columns.positions(self.columns.keys)
+            degrees = Degrees(*(moved(part, sources) for part in degrees))
+            vectors, basis = moved(vectors, sources), moved(basis, sources)
+            before, lists = renumbered(before, targets, len(columns)), _moved_lists(lists, sources, targets)
+        degrees = degrees.plus(after)
+        add_product(vectors, after, basis)
+        vectors[degrees.counts == 0] = 0  # only rounding is left there
+        lists = updated_lists(lists, degrees, vstack([after, before], format="csr"), row_weights)
+        return Statistics(columns, self.feedback, degrees, Spectrum(values, vectors, basis), lists, drift)
+
+
+def moved(array: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """The rows at `sources`, and zeros where that is -1."""
+    taken = array[sources]
+    taken[sources < 0] = 0
+    return taken
+
+
+def _moved_lists(lists: csr_array, sources: np.ndarray, targets: np.ndarray) -> csr_array:
+    """A link to a column that has left is kept as a zero, which the next update drops."""
+    lists = lists[sources[sources >= 0]]
+    lengths = np.zeros(len(sources) + 1, lists.indptr.dtype)
+    lengths[1:][sources >= 0] = np.diff(lists.indptr)
+    cols = targets.astype(np.int32)[lists.indices]
+    left = np.flatnonzero(cols < 0)
+    cols[left] = lists.data[left] = 0
+    offsets = np.cumsum(lengths, dtype=lengths.dtype)
+    return csr_array((lists.data, cols, offsets), shape=(len(sources), len(sources)))
