@@ -8,6 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from qiray._errors import InputError
+from qiray._hints import hint
+from qiray.data._arrays import as_arrow
 from qiray.kernels._hashing import Keys
 
 KeyType = Literal["int", "str"]
@@ -81,26 +83,6 @@ def brief(value: Any) -> str:
     return text if len(text) <= 80 else text[:77] + "..."
 
 
-def as_arrow(values: Any) -> pa.Array | None:
-    """One plain Arrow array, if `values` is a column that speaks Arrow."""
-    if not isinstance(values, pa.Array | pa.ChunkedArray):
-        if hasattr(values, "__arrow_c_array__"):
-            values = pa.array(values)
-        elif hasattr(values, "__arrow_c_stream__"):
-            values = pa.chunked_array(values)
-        else:
-            return None
-    if pa.types.is_dictionary(values.type):
-        index_type, value_type = values.type.index_type, values.type.value_type
-        value_type = pa.large_string() if pa.types.is_string_view(value_type) else value_type
-        values = values.cast(pa.dictionary(index_type, value_type)).cast(value_type)
-    if pa.types.is_string(values.type) or pa.types.is_string_view(values.type):
-        values = values.cast(pa.large_string())
-    if isinstance(values, pa.ChunkedArray):
-        return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
-    return values
-
-
 def as_keys(values: Any, what: str, expected_type: KeyType | None = None) -> Keys:
     """Check and convert a key or a column of keys. `what` names the argument in messages."""
     keys = _convert(values, what, expected_type)
@@ -114,7 +96,10 @@ def check_key_type(keys: Keys, what: str, expected_type: KeyType | None) -> None
     if len(keys) and expected_type not in (None, key_type(keys)):
         raise InputError(
             f"{what}: position 0 holds {show_key(keys, 0)}, but these keys are {_NOUNS[str(expected_type)]} "
-            "in this store; convert them, or use a store with another row_type= or col_type="
+            "in this store; convert them, or use a store with another "
+            + hint("row_type")
+            + " or "
+            + hint("col_type")
         )
 
 

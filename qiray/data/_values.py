@@ -9,10 +9,12 @@ import pyarrow as pa
 from scipy import sparse
 
 from qiray._errors import InputError
-from qiray.data._keys import as_arrow, brief, is_scalar
+from qiray.data._arrays import as_arrow
+from qiray.data._keys import brief, is_scalar
 
 MAX_MAGNITUDE = 1e100
 MAX_DRAWS = 100_000_000
+MAX_EMPTY_KEYS = 20_000_000
 
 Matrix: TypeAlias = "np.ndarray | sparse.csr_array"
 
@@ -25,25 +27,35 @@ def as_values(values: Any, what: str) -> np.ndarray:
     return numbers.reshape(-1)
 
 
-def as_numbers(values: Any, what: str) -> np.ndarray:
-    """Check and convert numbers of any shape."""
+def as_numbers(values: Any, what: str, widen: bool = True) -> np.ndarray:
+    """Check and convert numbers of any shape. Without `widen`, a narrower type is left to the caller."""
     numbers = _convert(values, what)
+    if widen or numbers.itemsize > 8 or numbers.dtype.kind not in "biuf":
+        numbers = numbers.astype(np.float64, copy=False)
     position = _first_refused(numbers)
     if position is not None:
         raise _refusal(what, _show_position(position, numbers.shape), numbers.flat[position])
     return numbers
 
 
-def as_block(values: Any, what: str) -> Matrix:
+def as_block(values: Any, what: str, widen: bool = True) -> Matrix:
     """Check and convert rows: a 2-D array, or a scipy.sparse one, whose repeated entries are summed."""
-    block = values if sparse.issparse(values) else as_numbers(values, what)
+    block = values if sparse.issparse(values) else as_numbers(values, what, widen)
     if block.ndim != 2:
         raise InputError(f"{what} must be two-dimensional, but has shape {block.shape}")
     if isinstance(block, np.ndarray):
         return block
     if block.dtype.kind not in "biuf":
         raise InputError(f"{what} holds {block.dtype} values; they must be real numbers")
-    block = sparse.csr_array(block.astype(np.float64, copy=False))
+    if block.shape[0] > MAX_EMPTY_KEYS + 2 * block.nnz:
+        raise InputError(
+            f"{what} has {block.shape[0]:,} rows for {block.nnz:,} entries, and each empty row would take "
+            f"memory; the limit is {MAX_EMPTY_KEYS:,} more than twice the entries. To keep only the rows "
+            "that have entries, pass a COO matrix's row, col and data to Store.set"
+        )
+    if widen or block.format != "csr" or not block.has_canonical_format or block.dtype.itemsize > 8:
+        block = block.astype(np.float64, copy=False)
+    block = sparse.csr_array(block)
     try:
         block.check_format(full_check=True)
     except ValueError as error:
@@ -86,6 +98,8 @@ def _convert(values: Any, what: str) -> np.ndarray:
         values = values.as_py()
     if isinstance(values, pa.Table | pa.RecordBatch):
         return np.column_stack([_convert(values[name], f"{what}[{name!r}]") for name in values.schema.names])
+    if type(values).__module__.startswith("polars"):
+        _refuse_times(values, what)
     if isinstance(values, pa.Array | pa.ChunkedArray):
         column: Any = as_arrow(values)
         plain = pa.types.is_integer(column.type) or pa.types.is_floating(column.type)
@@ -94,12 +108,15 @@ def _convert(values: Any, what: str) -> np.ndarray:
         values = values.tolist()
     if not is_scalar(values) and not hasattr(values, "__array__"):
         values = list(values)
+        # numpy would drop the masks of a list's items.
+        if any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, values))):
+            values = [item.tolist() if np.ma.is_masked(item) else item for item in values]
     try:
         array = np.asarray(values)
     except ValueError as error:
         raise InputError(f"{what} has rows of unequal lengths") from error
     if array.dtype.kind in "biuf" or array.size == 0:
-        return array.astype(np.float64, copy=False)
+        return array
     items = array if array.dtype.kind in "mM" else np.asarray(values, dtype=object)
     for position, item in enumerate(items.flat):
         number = isinstance(item, Real | Decimal | np.bool_) and not isinstance(item, np.timedelta64)
@@ -108,10 +125,21 @@ def _convert(values: Any, what: str) -> np.ndarray:
     return items.astype(np.float64)
 
 
+def _refuse_times(table: Any, what: str) -> None:
+    """Beside numbers, Polars hands over a date as its count of days."""
+    for name, kind in getattr(table, "schema", {}).items():
+        if kind.is_temporal():
+            raise InputError(
+                f"{what}[{name!r}] holds {kind} values; drop the column, or turn it into numbers"
+            )
+
+
 def _first_refused(numbers: np.ndarray) -> int | None:
-    if numbers.size == 0 or (numbers.min() >= -MAX_MAGNITUDE and numbers.max() <= MAX_MAGNITUDE):
+    # As a float32, the limit itself would be infinite.
+    limit = np.float64(MAX_MAGNITUDE)
+    if numbers.size == 0 or (numbers.min() >= -limit and numbers.max() <= limit):
         return None
-    return int(np.argmin((numbers >= -MAX_MAGNITUDE) & (numbers <= MAX_MAGNITUDE)))
+    return int(np.argmin((numbers >= -limit) & (numbers <= limit)))
 
 
 def _show_position(position: int, shape: tuple[int, ...]) -> str:
@@ -120,7 +148,11 @@ def _show_position(position: int, shape: tuple[int, ...]) -> str:
 
 def _refusal(what: str, position: str, value: Any) -> InputError:
     shown = (
-        "null" if value is None else "NaN" if isinstance(value, float) and value != value else brief(value)
+        "null"
+        if value is None
+        else "NaN"
+        if isinstance(value, float | np.floating) and value != value
+        else brief(value)
     )
     return InputError(
         f"{what}: position {position} holds {shown}; values must be finite numbers of size at most "

@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from qiray._errors import InputError
+from qiray._hints import hint
 
 MAX_EXAMPLES = 10
-SKIP_ADVICE = 'Correct it, or pass on_error="skip" to leave such records out.'
+SKIP_ADVICE = "Correct it, or pass " + hint("on_error", "skip") + " to leave such records out."
 
 
 class Findings:
@@ -27,12 +28,20 @@ class Findings:
     def reject(self, records: np.ndarray | range, describe: Callable[[int], str]) -> None:
         """Refuse the source because of these records, or leave them out if the caller asked for that."""
         if len(records) and not self.skip:
-            raise InputError(f"{describe(int(records[0]))} {SKIP_ADVICE}")
+            raise InputError(describe(int(records[0])) + " " + SKIP_ADVICE)
         self.leave_out(records, describe)
 
     def leave_out(self, records: np.ndarray | range, describe: Callable[[int], str]) -> None:
         self.skipped += len(records)
         self.examples.extend(describe(int(i)) for i in records[: MAX_EXAMPLES - len(self.examples)])
+
+    def require_records(self, name: str, kept: int) -> None:
+        """Refuse a source all of whose records were left out."""
+        if not kept and self.skipped:
+            raise InputError(
+                f"Nothing is left of {name}: {counted(self.skipped, 'record')} would be skipped, and it has "
+                "no others. The first: " + self.examples[0]
+            )
 
 
 class Faults:
@@ -72,7 +81,8 @@ def show(value: object) -> str:
     """A value from a file, short and with control characters escaped."""
     if isinstance(value, str) and len(value) > 60:
         return f"{value[:57]!r}..."
-    return repr(value)
+    text = repr(value)
+    return text if isinstance(value, str) or len(text) <= 60 else text[:57] + "..."
 
 
 def show_all(values: Iterable[object], limit: int = 12) -> str:

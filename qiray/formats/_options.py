@@ -3,16 +3,18 @@
 import codecs
 import difflib
 import numbers
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 from qiray._errors import InputError
+from qiray._hints import hint
 
 Field = str | int
 """A field's name, or its position counted from 0 (from -1 at the end)."""
 
-FORMATS = ("csv", "jsonl", "parquet", "arrow", "mtx", "libsvm", "uci", "npy", "npz")
+FORMATS = ("csv", "json", "jsonl", "parquet", "arrow", "xlsx", "arff", "mtx", "libsvm", "uci", "npy", "npz")
+LIST_LAYOUTS = ("lists", "baskets")
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,13 @@ class ReadOptions:
     encoding: str | None = None
     quoting: bool = True
     skip_lines: int = 0
+    missing_id: str | Sequence[str] | None = None
+    sheet: str | int | None = None
+    storage_options: Mapping[str, object] | None = field(default=None, repr=False)
 
     @classmethod
     def of(cls, given: dict[str, Any]) -> "ReadOptions":
-        known = [field.name for field in fields(cls)]
+        known = [option.name for option in fields(cls)]
         for name in given.keys() - known:
             close = difflib.get_close_matches(name, known, n=1)
             advice = f"Did you mean {close[0]}?" if close else f"The options are {', '.join(known)}."
@@ -50,7 +55,7 @@ class ReadOptions:
     def __post_init__(self) -> None:
         one_of("op", self.op, ("set", "add", "delete"))
         one_of("on_error", self.on_error, ("raise", "skip"))
-        one_of("layout", self.layout, ("entries", "rows", None))
+        one_of("layout", self.layout, ("entries", "rows", *LIST_LAYOUTS, None))
         one_of("format", self.format, (*FORMATS, None))
         one_of("decimal", self.decimal, (".", ",", None))
         one_of("header", self.header, (True, False, None))
@@ -58,9 +63,13 @@ class ReadOptions:
         for name in ("row", "col", "value", "weight"):
             if isinstance(getattr(self, name), list | tuple):
                 raise InputError(f"{name} takes one field, not {getattr(self, name)!r}.")
-        for name, field in self.fields():
-            if isinstance(field, bool) or not isinstance(field, str | numbers.Integral):
-                raise InputError(f"{name} must be a field's name or position, not {field!r}.")
+        for name, given in self.fields():
+            if isinstance(given, bool) or not isinstance(given, str | numbers.Integral):
+                raise InputError(f"{name} must be a field's name or position, not {given!r}.")
+        if not all(isinstance(text, str) for text in self.listed("missing_id")):
+            raise InputError(f'missing_id must be text, such as "NULL" or "-1", not {self.missing_id!r}.')
+        if isinstance(self.sheet, bool) or not isinstance(self.sheet, str | numbers.Integral | None):
+            raise InputError(f"sheet must be a sheet's name or position, not {self.sheet!r}.")
         is_number = isinstance(self.missing, numbers.Real) and abs(self.missing) <= 1e100
         if not is_number and self.missing not in (None, "skip", "mean"):
             raise InputError(f'missing must be "skip", "mean" or a finite number, not {self.missing!r}.')
@@ -88,13 +97,13 @@ class ReadOptions:
     def fields(self) -> list[tuple[str, Field]]:
         """Every field that is named, with the option that names it."""
         names = ("row", "col", "value", "target", "weight", "ignore", "categorical")
-        return [(name, field) for name in names for field in self.listed(name)]
+        return [(name, given) for name in names for given in self.listed(name)]
 
     def refuse_unused(self, what: str, *names: str) -> None:
         """Raise if an option was given that would have no effect on `what`."""
         for name in names:
-            if getattr(self, name) is not None:
-                raise InputError(f"{name}={getattr(self, name)!r} does not apply to {what}. Leave it out.")
+            if (given := getattr(self, name)) is not None:
+                raise InputError(hint(name, given, repr(given)) + f" does not apply to {what}. Leave it out.")
 
 
 def one_of(name: str, given: object, choices: Sequence[object]) -> None:

@@ -3,6 +3,7 @@
 import dataclasses
 import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import IO, Any
 
@@ -14,6 +15,18 @@ from qiray.formats._buffers import string_parts, strings_over
 from qiray.formats._reading import Batch
 
 MEMORY_BYTES = 64 << 20
+
+
+@contextmanager
+def room_needed() -> Iterator[None]:
+    """Explain a failure to write a temporary file."""
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"Cannot hold the checked data in {tempfile.gettempdir()}: {error.strerror}. Nothing was "
+            "written. Set TMPDIR to a folder with more room."
+        ) from error
 
 
 class Spool:
@@ -30,13 +43,8 @@ class Spool:
         if self._held <= MEMORY_BYTES:
             self._batches.append(lambda: batch)
             return
-        try:
+        with room_needed():
             loaders = {name: self._spill(part) for name, part in parts.items()}
-        except OSError as error:
-            raise StorageError(
-                f"Cannot hold the checked data in {tempfile.gettempdir()}: {error.strerror}. Nothing was "
-                "written. Set TMPDIR to a folder with more room."
-            ) from error
         self._batches.append(partial(_rebuilt, type(batch), loaders))
 
     def replay(self, last_time: bool) -> Iterator[Batch]:

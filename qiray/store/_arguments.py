@@ -51,9 +51,11 @@ def targets_batch(schema: Schema, rows: Any, targets: Any, weights: Any) -> Targ
     return Targets(keys, _targets(rows, keys, targets), _weights(keys, weights))
 
 
-def matrix_rows(schema: Schema, block: Matrix, cols: "Keys | None", targets: Any, weights: Any) -> Rows:
-    """A whole matrix under the keys 0..n-1, checked before its store is made."""
-    keys = np.arange(block.shape[0])
+def matrix_rows(
+    schema: Schema, block: Matrix, cols: "Keys | None", targets: Any, weights: Any, rows: "Keys | None" = None
+) -> Rows:
+    """A whole matrix under the keys `rows`, or 0..n-1, checked before its store is made."""
+    keys = np.arange(block.shape[0]) if rows is None else rows
     numbers = None if targets is None else _targets(keys, keys, targets)
     whole = Rows(keys, cols, block, numbers, _weights(keys, weights))
     admission.check(whole, schema)
@@ -61,7 +63,7 @@ def matrix_rows(schema: Schema, block: Matrix, cols: "Keys | None", targets: Any
 
 
 def matrix_batches(whole: Rows, declare_columns: bool) -> Iterator[Batch]:
-    """A checked matrix in batches of bounded size."""
+    """A checked matrix in batches of bounded size, each widened to float64 only when its turn comes."""
     block = whole.block
     if declare_columns and block.shape[1] <= max(_MAX_DECLARED, block.size):
         yield Declare(whole.rows[:0], np.arange(block.shape[1]))
@@ -69,7 +71,8 @@ def matrix_batches(whole: Rows, declare_columns: bool) -> Iterator[Batch]:
     for start in range(0, block.shape[0], step):
         run = slice(start, start + step)
         targets, weights = (None if part is None else part[run] for part in (whole.targets, whole.weights))
-        yield Rows(whole.rows[run], whole.cols, block[run], targets, weights)
+        rows = take_keys(whole.rows, np.arange(start, min(start + step, block.shape[0])))
+        yield Rows(rows, whole.cols, block[run].astype(np.float64, copy=False), targets, weights)
 
 
 def _targets(rows: Any, keys: Keys, targets: Any) -> np.ndarray:

@@ -1,8 +1,9 @@
 """Writing one consistent version of a store to a file that `ingest` reads back."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import IO
 
 import numpy as np
@@ -10,6 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qiray._errors import InputError
+from qiray._hints import hint, joined
+from qiray._portable import PortableResult
 from qiray.client._client import Client
 from qiray.client._snapshot import Snapshot
 from qiray.data._catalogue import Catalogue
@@ -21,16 +24,26 @@ from qiray.formats._options import one_of
 from qiray.formats.readers._arrow import COLUMN_TYPE
 from qiray.formats.tables._ids import MAX_KEY_BYTES, plain_integers
 from qiray.formats.tables._names import ROW_KEY, WEIGHT, is_reserved, target_names
-from qiray.formats.writers._output import format_for, output
+from qiray.formats.writers._output import Destination, codec_of, format_for, is_stream, output, parquet_codec
 from qiray.formats.writers._write import FORMULA, TABLE_SUFFIXES, write_batches, write_matrix_market
+from qiray.storage import S3Path, is_url, locate
 
 # Text gives no way to tell an empty id from a missing one, and a reader drops a line's byte-order mark.
 _UNFIT_FOR_TEXT = r"^$|\n\x{feff}"
 
 
 @dataclass(frozen=True)
-class ExportResult:
-    """What `Store.export` wrote. `notes` name whatever the file does not hold. Print it for a summary."""
+class ExportResult(PortableResult):
+    """What `Store.export` wrote. Print it for a summary.
+
+    Attributes:
+        path: The file's name or URL, or "-" for standard output.
+        format: "parquet", "csv", "tsv" or "mtx".
+        layout: "entries", "rows" or "targets".
+        rows: How many rows the file holds.
+        entries: How many entries it holds; in the layout "rows", cells.
+        notes: Whatever the file does not hold, and what to mind when reading it.
+    """
 
     path: str
     format: str
@@ -45,43 +58,63 @@ class ExportResult:
             amount = f"{counted(self.entries, 'entry', 'entries')} in {amount}"
         what = f"the targets of {amount}" if self.layout == "targets" else amount
         where = "standard output" if self.path == "-" else printable(self.path)
-        return "\n".join([f"Wrote {what} to {where}.", *self.notes])
+        return joined("\n", [f"Wrote {what} to {where}.", *self.notes])
 
 
 def export(
-    client: Client, path: str | os.PathLike[str], *, format: str | None = None, layout: str | None = None
+    client: Client,
+    path: Destination,
+    *,
+    format: str | None = None,
+    layout: str | None = None,
+    storage_options: Mapping[str, object] | None = None,
 ) -> ExportResult:
     """`Store.export`, which documents the options."""
-    if not isinstance(path, str | os.PathLike):
+    if not isinstance(path, str | os.PathLike | S3Path):
         raise InputError(f"path must be a file's name, not {show(path)}.")
     one_of("layout", layout, ("entries", "rows", "targets", None))
+    path = locate(path, storage_options) if is_url(path) else path
     format = format_for(path, format, {**TABLE_SUFFIXES, ".mtx": "mtx"})
     if format == "mtx" and layout not in (None, "entries"):
-        raise InputError(f"Matrix Market holds entries only. Write layout={layout!r} to Parquet or CSV.")
+        raise InputError(
+            "Matrix Market holds entries only. Write " + hint("layout", layout) + " to Parquet or CSV."
+        )
+    write = partial(_export, path=path, format=format, layout=layout)
+    if not is_stream(path):
+        return client.on_snapshot(write)
+    # What has gone down a pipe cannot be written again after a shard's restart.
     with client.snapshot() as snapshot:
-        layout = layout or ("rows" if snapshot.dense and format != "mtx" else "entries")
-        if layout == "rows" and not snapshot.dense:
-            raise InputError('layout="rows" is for a dense store. A sparse one is written as entries.')
-        if layout == "targets" and snapshot.schema.outputs is None:
-            raise InputError("The store has no targets to export.")
-        writer = _Writer(snapshot, format)
-        with output(path) as file:
-            if format == "mtx":
-                writer.matrix_market(file)
-            elif layout == "entries":
-                writer.entry_table(file)
-            else:
-                writer.row_table(file, with_features=layout == "rows")
-        if layout == "entries" and snapshot.schema.outputs is not None:
-            writer.findings.note('The targets are not in this file; layout="targets" writes them to another.')
-    return ExportResult(
-        os.fspath(path), format, layout, writer.rows, writer.entries, tuple(writer.findings.notes)
-    )
+        return write(snapshot)
+
+
+def _export(snapshot: Snapshot, path: Destination, format: str, layout: str | None) -> ExportResult:
+    layout = layout or ("rows" if snapshot.dense and format != "mtx" else "entries")
+    if layout == "rows" and not snapshot.dense:
+        raise InputError(
+            hint("layout", "rows") + " is for a dense store. A sparse one is written as entries."
+        )
+    if layout == "targets" and snapshot.schema.outputs is None:
+        raise InputError("The store has no targets to export.")
+    writer = _Writer(snapshot, format, parquet_codec(path))
+    with output(path, format) as file:
+        if format == "mtx":
+            writer.matrix_market(file)
+        elif layout == "entries":
+            writer.entry_table(file)
+        else:
+            writer.row_table(file, with_features=layout == "rows")
+    note = writer.findings.note
+    if layout == "entries" and snapshot.schema.outputs is not None:
+        note("The targets are not in this file; " + hint("layout", "targets") + " writes them to another.")
+    if format == "parquet" and codec_of(path) not in (None, parquet_codec(path)):
+        note(f"Parquet has no {codec_of(path)} of its own, so other programs need the file unpacked first.")
+    name = str(path) if isinstance(path, S3Path) else os.fspath(path)
+    return ExportResult(name, format, layout, writer.rows, writer.entries, tuple(writer.findings.notes))
 
 
 class _Writer:
-    def __init__(self, snapshot: Snapshot, format: str) -> None:
-        self._snapshot, self._format = snapshot, format
+    def __init__(self, snapshot: Snapshot, format: str, codec: str) -> None:
+        self._snapshot, self._format, self._codec = snapshot, format, codec
         self.findings = Findings()
         self.rows = self.entries = 0
         self._look_like_integers: dict[str, bool] = {}
@@ -102,7 +135,7 @@ class _Writer:
                 arrays = [take_keys(chunk.keys, i), take_keys(columns, j), values]
                 yield pa.RecordBatch.from_arrays(list(map(_arrow, arrays)), schema=schema)
 
-        write_batches(file, self._format, schema, batches())
+        write_batches(file, self._format, schema, batches(), self._codec)
         self._note_key_types()
         if self.rows < snapshot.shape[0] or not used.all():
             self.findings.note(
@@ -118,7 +151,9 @@ class _Writer:
             self._check_keys(snapshot.columns.keys, "col")
         if clash := next(filter(is_reserved, names), None):
             raise InputError(
-                f'The column name {show(clash)} has a meaning in exported rows. Pass layout="entries".'
+                f"The column name {show(clash)} has a meaning in exported rows. Pass "
+                + hint("layout", "entries")
+                + "."
             )
         shape = snapshot.schema.target_shape
         names += [] if shape is None else [*target_names(shape), WEIGHT]
@@ -140,7 +175,7 @@ class _Writer:
                 self.entries += chunk.values.size if with_features else 0
                 yield pa.RecordBatch.from_arrays(arrays, schema=schema)
 
-        write_batches(file, self._format, schema, batches())
+        write_batches(file, self._format, schema, batches(), self._codec)
         self._note_key_types()
 
     def matrix_market(self, file: IO[bytes]) -> None:
@@ -190,7 +225,7 @@ class _Writer:
             if all_digits:
                 self.findings.note(
                     f"The {axis} keys are strings that all look like integers. To keep them strings, read "
-                    f"this file into a store with {axis}_type=str."
+                    "this file into a store with " + hint(f"{axis}_type", "str", "str") + "."
                 )
 
 

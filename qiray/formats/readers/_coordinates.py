@@ -2,33 +2,39 @@
 
 from __future__ import annotations
 
-import itertools
 import json
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from qiray._errors import InputError
+from qiray._hints import hint
 from qiray.data._batches import Declare, Entries
 from qiray.data._keys import Keys, as_keys
+from qiray.data._values import MAX_EMPTY_KEYS
 from qiray.formats._buffers import select
 from qiray.formats._findings import Faults, Findings, show
 from qiray.formats._options import ReadOptions
 from qiray.formats._reading import Batch, Reading
 from qiray.formats.readers._delimited import DelimitedTable
+from qiray.formats.readers._repeats import summed
 from qiray.formats.tables._entries import explain_cell
 from qiray.formats.tables._ids import positions_in
 from qiray.formats.tables._numbers import NumberReader
 from qiray.formats.tables._table import CHUNK_CELLS, Chunk
-from qiray.formats.text._decoding import Lines, Text
+from qiray.formats.text._decoding import Header, Lines, Text
 from qiray.formats.text._scanner import WHITESPACE
 from qiray.formats.text._sniff import Dialect
 
 MAX_SIDE = 2**31 - 1
-MAX_EMPTY_KEYS = 20_000_000
 KEY_COMMENT = "%qiray"
-"""Starts a comment that lists the next row or column keys: `%qiray rows ["a", "b"]`."""
+"""Starts a comment that lists the next row or column keys: `%qiray rows ["a", "b"]`.
+
+A list that is too long for a line goes on in comments that start `%qiray more`.
+"""
+_FORTRAN_EXPONENT = re.compile(rb"(?<=[0-9.])[dD](?=[-+]?[0-9])")
 
 
 def check_shape(name: str, rows: int, cols: int, entries: int) -> None:
@@ -50,39 +56,6 @@ def declarations(rows: Keys | range, cols: Keys | range) -> Iterator[Declare]:
         yield Declare(piece(rows, start), piece(cols, start))
 
 
-class _Header:
-    """Reads lines one at a time from the top, and then hands over the rest."""
-
-    def __init__(self, text: Text) -> None:
-        self._text, self._chunks = text, text.chunks()
-        self._data, self._offset, self.line = b"", 0, 0
-
-    def next(self) -> str:
-        """The next line that is not blank."""
-        while True:
-            if self._offset == len(self._data):
-                if (lines := next(self._chunks, None)) is None:
-                    raise InputError(f"{self._text.name} ends inside its header. Get or write it again.")
-                self._data, self._offset, self.line = lines.with_unix_ends().data, 0, lines.first - 1
-                continue
-            start, self._offset = self._offset, self._data.index(b"\n", self._offset) + 1
-            self.line += 1
-            if line := self._data[start : self._offset].decode().strip():
-                return line
-
-    def sizes(self, line: str, count: int, meaning: str) -> list[int]:
-        words = line.split()
-        if len(words) != count or not all(re.fullmatch(r"[0-9]{1,30}", word) for word in words):
-            raise self.error(f"expected {meaning}, not {show(line)}.")
-        return list(map(int, words))
-
-    def error(self, problem: str) -> InputError:
-        return InputError(f"{self._text.place(self.line)}: {problem}")
-
-    def rest(self) -> Iterator[Lines]:
-        return itertools.chain([Lines(self._data[self._offset :], self.line + 1)], self._chunks)
-
-
 class _Listing(Reading):
     """The body of either format: `count` records of `fields`, for a matrix of `row_keys` by `col_keys`."""
 
@@ -92,20 +65,35 @@ class _Listing(Reading):
     _body: list[str]
     #: 1 or -1 if each entry off the diagonal also stands for its mirror image, times that.
     _mirror = 0
+    #: Whether the values of a repeated position add up, whatever `op` does with the sum.
+    _sums_repeats = False
 
     def __init__(self, text: Text, format: str, options: ReadOptions) -> None:
         super().__init__(text.name, format)
         options.refuse_unused(
             f"a {format} file", "row", "col", "value", "target", "weight", "ignore", "categorical", "missing"
         )
-        self._text, self._header, self._op = text, _Header(text), options.op
+        self._text, self._header, self._op = text, Header(text), options.op
         self._numbers = NumberReader(options.decimal)
 
     def batches(self, findings: Findings) -> Iterator[Batch]:
+        listed = self._listed(findings)
+        for batch in summed(self.name, listed, findings) if self._sums_repeats else listed:
+            if len(batch.rows):
+                yield replace(
+                    batch,
+                    rows=_keys_at(self._row_keys, batch.rows),
+                    cols=_keys_at(self._col_keys, batch.cols),
+                )
+        if self._op != "delete":
+            yield from declarations(self._row_keys, self._col_keys)
+
+    def _listed(self, findings: Findings) -> Iterator[Entries]:
+        """The entries by their positions."""
         dialect = Dialect(WHITESPACE, len(self._body), self._body, self._header.line + 1)
         table = DelimitedTable(self._text, dialect, quoting=False, findings=findings)
         seen, sides = 0, set()
-        for chunk in table.read(self._header.rest(), range(table.width)):
+        for chunk in table.read(map(_with_plain_exponents, self._header.rest()), range(table.width)):
             numbers = seen + chunk.numbers()
             seen += chunk.span
             if not chunk.size:
@@ -134,9 +122,7 @@ class _Listing(Reading):
                 off = rows != cols
                 rows, cols = np.append(rows, cols[off]), np.append(cols, rows[off])
                 values = np.append(values, self._mirror * values[off])
-            if len(rows):
-                keys = _keys_at(self._row_keys, rows), _keys_at(self._col_keys, cols)
-                yield Entries(self._op, *keys, None if self._op == "delete" else values)
+            yield Entries(self._op, rows, cols, None if self._op == "delete" else values)
         if seen < self._count:
             problem = (
                 f"{self.name} ends after {seen:,} of the {self._count:,} entries that its header promises."
@@ -144,10 +130,10 @@ class _Listing(Reading):
             # Otherwise a file of a few bytes could claim any shape.
             check_shape(self.name, len(self._row_keys), len(self._col_keys), seen)
             if not findings.skip:
-                raise InputError(f'{problem} Get it again, or pass on_error="skip" to take what is there.')
+                raise InputError(
+                    f"{problem} Get it again, or pass " + hint("on_error", "skip") + " to take what is there."
+                )
             findings.note(problem)
-        if self._op != "delete":
-            yield from declarations(self._row_keys, self._col_keys)
 
     def _positions(
         self, table: DelimitedTable, chunk: Chunk, numbers: np.ndarray, faults: Faults
@@ -167,6 +153,13 @@ class _Listing(Reading):
             return positions
 
         return axis(0, len(self._row_keys)), axis(1, len(self._col_keys))
+
+
+def _with_plain_exponents(lines: Lines) -> Lines:
+    """Fortran writes 1.5D+02."""
+    if b"D" not in lines.data and b"d" not in lines.data:
+        return lines
+    return Lines(_FORTRAN_EXPONENT.sub(b"e", lines.data), lines.first)
 
 
 def _keys_at(keys: Keys | range, positions: np.ndarray) -> Keys:
@@ -206,18 +199,24 @@ class MatrixMarket(_Listing):
                 "'%%MatrixMarket matrix coordinate real general'."
             )
         self._is_array = banner[1] == "array"
+        self._sums_repeats = not self._is_array and options.op == "set"
         self._mirror = {"general": 0, "skew-symmetric": -1}.get(banner[3], 1)
         self._body = (
             ["value"] if self._is_array else ["row", "column", "value"][: 2 + (banner[2] != "pattern")]
         )
 
-        listed: dict[str, list] = {"rows": [], "columns": []}
+        comments: list[tuple[str, list[str]]] = []
         while (line := header.next()).startswith("%"):
             if comment := re.fullmatch(rf"{KEY_COMMENT} (rows|columns) (\[.*)", line):
-                try:
-                    listed[comment[1]] += json.loads(comment[2])
-                except (ValueError, RecursionError):
-                    raise header.error(f"the list of keys {show(comment[2])} is damaged.") from None
+                comments.append((comment[1], [comment[2]]))
+            elif comments and line.startswith(f"{KEY_COMMENT} more "):
+                comments[-1][1].append(line.split(" ", 2)[2])
+        listed: dict[str, list] = {"rows": [], "columns": []}
+        for axis, pieces in comments:
+            try:
+                listed[axis] += json.loads("".join(pieces))
+            except (ValueError, RecursionError):
+                raise InputError(f"{self.name}: the list of keys {show(pieces[0])} is damaged.") from None
         if self._is_array:
             rows, cols = header.sizes(line, 2, "the numbers of rows and columns")
             self._count = rows * (rows + self._mirror) // 2 if self._mirror else rows * cols

@@ -17,6 +17,7 @@ from qiray.formats._findings import Faults, Findings, show
 from qiray.formats._options import ReadOptions
 from qiray.formats._reading import Batch, Reading
 from qiray.formats.readers._coordinates import check_shape, declarations
+from qiray.formats.readers._repeats import summed
 from qiray.formats.tables._numbers import NumberReader
 from qiray.formats.tables._table import CHUNK_CELLS, Chunk, SourceTable
 from qiray.formats.text._bytes import ByteSource, damage_refused
@@ -72,7 +73,7 @@ class NpyTable(SourceTable):
     names = None
 
     def __init__(self, source: ByteSource) -> None:
-        self.name, self._file = source.name, source.seekable()
+        self.name, self._file = source.name, source.seekable(on_disk=True)
         self._stored = stored = _Stored(self.name, self._file, os.fstat(self._file.fileno()).st_size)
         if len(stored.shape) not in (1, 2) or not stored.size:
             raise InputError(
@@ -101,7 +102,7 @@ class NpyTable(SourceTable):
 
 
 class SparseNpz(Reading):
-    """Keys are the positions, from 0. Repeated positions add up in scipy, and follow `op` here."""
+    """Keys are the positions, from 0. Repeated positions add up, as in scipy."""
 
     def __init__(self, source: ByteSource, options: ReadOptions) -> None:
         super().__init__(source.name, "scipy sparse matrix")
@@ -122,6 +123,12 @@ class SparseNpz(Reading):
         check_shape(self.name, self._shape[0], self._shape[1], self._count)
 
     def batches(self, findings: Findings) -> Iterator[Batch]:
+        listed = self._listed(findings)
+        yield from summed(self.name, listed, findings) if self._op == "set" else listed
+        if self._op != "delete":
+            yield from declarations(range(self._shape[0]), range(self._shape[1]))
+
+    def _listed(self, findings: Findings) -> Iterator[Entries]:
         numbers = NumberReader()
         for rows, cols, stored in self._pieces():
             rows, cols = rows.astype(np.int64), cols.astype(np.int64)
@@ -134,7 +141,7 @@ class SparseNpz(Reading):
             values, faults = numbers.read(_arrow(stored)), Faults()
             faults.add(
                 values.bad,
-                lambda r, c, v, i: f"{self.name}, row {r[i]}, column {c[i]}: {numbers.explain(float(v[i]))}",
+                lambda r, c, v, i: f"{self.name}, row {r[i]}, column {c[i]}: " + numbers.explain(float(v[i])),
                 rows,
                 cols,
                 stored,
@@ -142,8 +149,6 @@ class SparseNpz(Reading):
             keep = faults.settle(findings)
             kept = None if self._op == "delete" else select(values.values, keep)
             yield Entries(self._op, select(rows, keep), select(cols, keep), kept)
-        if self._op != "delete":
-            yield from declarations(range(self._shape[0]), range(self._shape[1]))
 
     def _damaged(self, problem: str) -> InputError:
         return InputError(f"{self.name} is damaged: {problem}. Get or write it again.")

@@ -1,19 +1,26 @@
 """Cells as keys. An id is never altered: it is an integer only if it is written as one."""
 
+import re
+from collections.abc import Callable
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from qiray._errors import InputError
+from qiray._hints import hint
 from qiray.data._catalogue import Catalogue
 from qiray.data._keys import Keys
-from qiray.formats._buffers import as_text, select, string_parts, to_mask, to_numpy
-from qiray.formats._findings import Faults, show
-from qiray.formats.tables._numbers import is_text
+from qiray.formats._buffers import as_text, select, string_parts, strings, to_mask, to_numpy
+from qiray.formats._findings import Faults, printable, show, show_all
+from qiray.formats.tables._numbers import is_list, is_text
 from qiray.formats.tables._table import Chunk, SourceTable
 
 MAX_KEY_BYTES = 65_536
 _INT64_MAX = 2**63 - 1
+# What databases and data frames write for no value.
+_NULLS = ("NULL", "null", "Null", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "None", "\\N", "?", "-")
+_WHOLE_FLOAT = r"^(0|-?[1-9]\d{0,14})\.0+$"
 
 
 def plain_integers(text: pa.Array) -> np.ndarray | None:
@@ -73,6 +80,37 @@ class IdReader:
         self.is_text = expected == "str"
         #: The id that first showed the keys to be text, and its place.
         self.first_text: str | None = None
+        self._option = "row_type" if axis == "row" else "col_type"
+        self._nulls: dict[str, None] = {}
+        self._has_whole_floats = False
+
+    def notes(self) -> list[str]:
+        """What the ids that were read suggest."""
+        notes = []
+        if self._nulls:
+            nulls = list(self._nulls)
+            notes.append(
+                f"In {self._label}, {show_all(nulls)} looks like a missing id, and was kept as a key; "
+                + hint("missing_id", nulls[0] if len(nulls) == 1 else nulls)
+                + " leaves such records out."
+            )
+        if self._has_whole_floats and self._expected == "int":
+            notes.append(f"In {self._label}, ids such as 2.0 were read as the integers that they equal.")
+        elif self._has_whole_floats:
+            notes.append(
+                f"In {self._label}, ids such as 2.0 were kept as written; "
+                + hint(self._option, "int", "int")
+                + " reads them as integers."
+            )
+        return notes
+
+    def find_missing(self, chunk: Chunk, texts: pa.Array, found: Faults) -> None:
+        """Add to `found` the records whose id is one of `texts`."""
+        cells = chunk.column(self._field)
+        found.add(
+            to_mask(pc.is_in(cells.cast(pa.large_string()), value_set=texts)),
+            lambda i: f"{chunk.place(i)}, {self._label}: {show(cells[i].as_py())} stands for a missing id.",
+        )
 
     def check(self, chunk: Chunk, faults: Faults) -> Keys:
         """The chunk's ids, with those that cannot be keys added to `faults`. Pass them on to `convert`."""
@@ -85,6 +123,8 @@ class IdReader:
 
         if cells.null_count:
             fault(to_mask(cells.is_null()), "the id is missing.")
+        if pa.types.is_floating(cells.type) and self._expected == "int":
+            return self._checked_columns(self._from_floats(cells, fault), fault)
         ids = self._ids(chunk, cells)
         if not isinstance(ids, np.ndarray):
             if self._untyped:
@@ -94,10 +134,25 @@ class IdReader:
                     sizes > MAX_KEY_BYTES, f"the id {{}} is longer than the limit of {MAX_KEY_BYTES:,} bytes."
                 )
             if self._expected == "int":
+                whole = pc.replace_substring_regex(ids, _WHOLE_FLOAT, r"\1")
+                self._has_whole_floats |= not whole.equals(ids)
+                ids = whole
                 fault(
                     _not_plain_integers(ids),
                     f"{{}} is not a plain integer, as the store's {self._axis} keys are.",
                 )
+        return self._checked_columns(ids, fault)
+
+    def _from_floats(self, cells: pa.Array, fault: Callable[[np.ndarray, str], None]) -> np.ndarray:
+        values = to_numpy(cells.cast(pa.float64()))
+        # From there on a float stands for several integers, so ids may have been rounded into one another.
+        limit = 2.0 ** {16: 11, 32: 24, 64: 53}[cells.type.bit_width]
+        whole = (np.abs(values) < limit) & (values == np.floor(values))
+        fault(~whole, f"{{}} is not a whole number that a {cells.type} holds exactly.")
+        self._has_whole_floats = True
+        return np.where(whole, values, 0).astype(np.int64)
+
+    def _checked_columns(self, ids: Keys, fault: Callable[[np.ndarray, str], None]) -> Keys:
         if self._allowed is not None:
             known = pc.is_in(as_text(ids), value_set=as_text(self._allowed.keys))
             fault(~to_mask(known), "{} is not one of this dense store's columns.")
@@ -118,9 +173,18 @@ class IdReader:
         if not is_text(kind):
             # pandas turns integers into floats to make room for a null.
             first = int(to_mask(cells.is_null()).argmax())
+            advice = "Cast it, or choose another field."
+            if pa.types.is_floating(kind):
+                advice = (
+                    "If they are whole numbers, "
+                    + hint(self._option, "int", "int")
+                    + " reads them as integers."
+                )
+            elif is_list(kind):
+                advice = "If it lists each row's columns, pass " + hint("layout", "lists") + "."
             raise InputError(
                 f"{chunk.place(first)}, {self._label}: ids must be integers or strings, but this one is "
-                f"{show(cells[first].as_py())} and the field is {kind}. Cast it, or choose another field."
+                f"{show(cells[first].as_py())} and the field is {printable(str(kind))[:100]}. " + advice
             )
         self._require(chunk, "str")
         text = cells.cast(pa.large_string())
@@ -147,12 +211,19 @@ class IdReader:
         if isinstance(ids, np.ndarray):
             return as_text(ids) if self.is_text else ids
         if self.is_text or not len(ids):
-            return ids
+            return self._watched(ids)
         if self._untyped or not is_text(chunk.column(self._field).type):
             if (integers := plain_integers(ids)) is not None:
                 return integers
             i = int(_not_plain_integers(ids).argmax())
             place = chunk.place(i if keep is None else int(np.flatnonzero(keep)[i]))
             self.first_text = f"{show(ids[i].as_py())} ({place}, {self._label})"
+            self._has_whole_floats = bool(re.match(_WHOLE_FLOAT, ids[i].as_py()))
         self.is_text = True
+        return self._watched(ids)
+
+    def _watched(self, ids: pa.Array) -> pa.Array:
+        short = select(ids, np.flatnonzero(np.diff(string_parts(ids)[0]) <= 4))
+        found = short.filter(pc.is_in(short, value_set=strings(_NULLS)))
+        self._nulls.update(dict.fromkeys(found.unique().to_pylist()))
         return ids

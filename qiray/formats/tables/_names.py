@@ -28,6 +28,8 @@ _ROLES = {
     ),
 }
 _NUMBER = re.compile(r"[-+]?[0-9.,]+")
+# RecBole writes each field's type after its name.
+_TYPE_ENDING = re.compile(r":(token|float)(_seq)?$")
 _KEY_ENDINGS = ("", "id", "ids", "key", "idx", "no", "nr", "num", "number", "code", "name", "title")
 
 
@@ -41,7 +43,17 @@ def is_reserved(name: str) -> bool:
 
 def plain(name: str) -> str:
     """A name without case, spaces or punctuation, so that `User ID` is `user_id`. But -1 is not 1."""
-    return name if _NUMBER.fullmatch(name) else re.sub(r"[\W_]+", "", name.casefold())
+    return name if _NUMBER.fullmatch(name) else re.sub(r"[\W_]+", "", _TYPE_ENDING.sub("", name).casefold())
+
+
+def without_types(names: list[str]) -> list[str]:
+    """The names of a header in which each is followed by a type, as in `user_id:token`."""
+    return [_TYPE_ENDING.sub("", name) for name in names] if all(map(_TYPE_ENDING.search, names)) else names
+
+
+def is_usual(name: str) -> bool:
+    """Whether people often call a field this."""
+    return any(plain(name) in ranks for ranks in _RANKS.values()) or (name != "" and is_bookkeeping(name))
 
 
 def is_row_id(name: str) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from qiray._hints import hint
 from qiray.formats._buffers import select, string_parts, to_mask, to_numpy
 from qiray.formats._findings import show
 
@@ -35,6 +36,12 @@ class Numbers:
 
 def is_text(kind: pa.DataType) -> bool:
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return isinstance(
+        kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType | pa.ListViewType | pa.LargeListViewType
+    ) and not pa.types.is_map(kind)
 
 
 def is_numeric(kind: pa.DataType) -> bool:
@@ -97,11 +104,12 @@ class NumberReader:
             if not abs(float(cell)) <= LARGEST:  # type: ignore[arg-type]
                 return f"{show(cell)} is not a finite number of size at most 1e100."
         if isinstance(cell, str) and cell.strip("+-0123456789., ") == "" and set(cell) & set(".,"):
+            marks = hint("decimal", ".") + " or " + hint("decimal", ",")
             if self.decimal is None:
-                return f'{show(cell)} can be read in two ways. Say which with decimal="." or decimal=",".'
+                return f"{show(cell)} can be read in two ways. Say which with " + marks + "."
             return (
                 f'{show(cell)} does not fit the decimal mark "{self.decimal}" of the other numbers. '
-                'State the mark with decimal="." or decimal=","; the other one may then group thousands.'
+                "State the mark with " + marks + "; the other one may then group thousands."
             )
         return f"{show(cell)} is not a number."
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-import pyarrow.compute as pc
 
 from qiray._errors import InputError
+from qiray._hints import hint, joined
 from qiray.data._schema import Schema
-from qiray.formats._buffers import to_mask
 from qiray.formats._findings import Findings, counted, show, show_all
 from qiray.formats._options import Field, ReadOptions
+from qiray.formats.tables._looks import fraction_share, is_keys, is_times
 from qiray.formats.tables._names import (
     ROW_KEY,
     TARGET,
@@ -26,10 +26,12 @@ from qiray.formats.tables._names import (
     plain,
     usual_fields,
 )
-from qiray.formats.tables._numbers import is_text, wordiness
-from qiray.formats.tables._table import SourceTable
+from qiray.formats.tables._numbers import is_list, is_text, wordiness
+from qiray.formats.tables._table import LISTS_ADVICE, SourceTable
 
-_ROWS_ADVICE = 'If each record is a row of features, pass target= or layout="rows".'
+_ROWS_ADVICE = (
+    "If each record is a row of features, pass " + hint("target") + " or " + hint("layout", "rows") + "."
+)
 # Up to this many fields without a header are an entry and some extras, such as a time.
 _MAX_ENTRY_WIDTH = 10
 
@@ -61,11 +63,13 @@ class Chooser:
         self._table, self._options, self._findings = table, options, findings
         self._names = table.names or []
         self._dense = None if schema.columns is None else schema.columns.keys
-        self._given = {
-            name: [self.find(name, f) for f in options.listed(name)] for name, _ in options.fields()
+        #: The positions that each option names.
+        self.given = {
+            name: [i for wanted in options.listed(name) for i in self.find_run(name, wanted)]
+            for name, _ in options.fields()
         }
         self._taken: dict[int, str] = {}
-        for name, positions in self._given.items():
+        for name, positions in self.given.items():
             for position in positions:
                 if position in self._taken:
                     raise InputError(
@@ -75,53 +79,89 @@ class Chooser:
                 self._taken[position] = name
 
     def choose(self) -> EntryRoles | RowRoles:
-        return self._rows() if self._layout() == "rows" else self._entries()
+        return self._rows() if self.layout == "rows" else self._entries()
 
     def _one(self, option: str) -> int | None:
-        return self._given[option][0] if option in self._given else None
+        if option not in self.given:
+            return None
+        if len(self.given[option]) > 1:
+            raise InputError(f"{self._table.name}: " + hint(option) + " takes one field, not a vector.")
+        return self.given[option][0]
 
     def _free(self) -> list[int]:
         return [i for i in range(self._table.width) if i not in self._taken]
 
     def _describe(self) -> str:
         if self._names:
-            return f"Its fields are {show_all(self._names, 20)}."
+            return f"Its fields are {show_all([name for name, _ in self._table.runs()], 20)}."
         return f"It has {counted(self._table.width, 'field')}, counted from 0, and no header."
 
+    def _other_layouts(self) -> str:
+        table = self._table
+        has_lists = any(is_list(table.sample([i]).column(i).type) for i in table.nested())
+        return " " + _ROWS_ADVICE + (" " + LISTS_ADVICE if table.is_ragged or has_lists else "")
+
+    def _titles(self, fields: list[int]) -> list[str | int]:
+        """The fields as the source has them: a whole vector is one."""
+        chosen, titles = set(fields), []
+        for name, run in self._table.runs():
+            own = [i for i in run if i in chosen]
+            titles += [name] if name and len(own) == len(run) else list(map(self._table.title, own))
+        return titles
+
     def find(self, option: str, wanted: Field) -> int:
-        table, names = self._table, self._names
+        return self.find_run(option, wanted)[0]
+
+    def find_run(self, option: str, wanted: Field) -> range:
+        """The field with that name or position, or all those that a vector became."""
+        table, names, runs = self._table, self._names, self._table.runs()
         if isinstance(wanted, str):
-            found = [i for i, name in enumerate(names) if name == wanted]
-            found = found or [i for i, name in enumerate(names) if plain(name) == plain(wanted) != ""]
+            named = [(name, run) for name, run in runs if name is not None]
+            named += [(names[i], range(i, i + 1)) for name, run in named for i in run if names[i] != name]
+            found = [run for name, run in named if name == wanted]
+            found = found or [run for name, run in named if plain(name) == plain(wanted) != ""]
             if len(found) == 1:
                 return found[0]
             if found:
                 raise InputError(
-                    f"{table.name}: {option}={show(wanted)} fits the fields at {show_all(found)}. Pass a "
-                    "position."
+                    f"{table.name}: "
+                    + hint(option, wanted, show(wanted))
+                    + f" fits the fields at {show_all(run.start for run in found)}. Pass a position."
                 )
             # A command line cannot tell a position from a name.
             if not re.fullmatch(r"-?[0-9]{1,9}", wanted):
-                close = difflib.get_close_matches(wanted, names[:10_000], n=1)
+                close = difflib.get_close_matches(wanted, [name for name, _ in named[:10_000]], n=1)
                 advice = f"Did you mean {show(close[0])}?" if close else "Pass one of them, or a position."
                 if not names:
-                    advice = "Pass a position, or header=True if the first line holds the names."
+                    advice = (
+                        "Pass a position, or " + hint("header", True) + " if the first line holds the names."
+                    )
                 raise InputError(
-                    f"{table.name} has no field {show(wanted)} for {option}=. {self._describe()} {advice}"
+                    f"{table.name} has no field {show(wanted)} for "
+                    + hint(option)
+                    + f". {self._describe()} "
+                    + advice
                 )
-        if not -table.width <= int(wanted) < table.width:
+        # pandas stores its index last, but by the last field nobody means that as a target.
+        hidden = table.index if option == "target" else table.rebuilt
+        positions = [run for _, run in runs if int(wanted) >= 0 or run.start not in hidden]
+        if not -len(positions) <= int(wanted) < len(positions):
             raise InputError(
-                f"{table.name} has no field at position {wanted} for {option}=. {self._describe()}"
+                f"{table.name} has no field at position {wanted} for "
+                + hint(option)
+                + f". {self._describe()}"
             )
-        return int(wanted) % table.width
+        return positions[int(wanted)]
 
-    def _layout(self) -> str:
+    @cached_property
+    def layout(self) -> str:
+        """What a record is: "entries" or "rows", unless the options name another layout."""
         options, table = self._options, self._table
         if options.layout:
             return options.layout
-        if options.col is not None or options.value is not None:
+        if options.col is not None or options.value is not None or options.listed("missing_id"):
             return "entries"
-        if {"target", "weight", "categorical"} & self._given.keys() or ROW_KEY in self._names:
+        if {"target", "weight", "categorical"} & self.given.keys() or ROW_KEY in self._names:
             return "rows"
         if options.missing is not None:
             return "rows"
@@ -134,74 +174,116 @@ class Chooser:
             return table.usual_layout
         if names_entries(self._names):
             return "entries"
-        if names_pivot(self._names):
+        if names_pivot(self._index_first()) or len(table.runs()) < table.width:
             return "rows"
-        if table.width == 1 and not self._wordy([0]):
+        if table.width == 1 and not table.is_ragged and not self._wordy([0]):
             return "rows"
         if self._is_measurements():
             self._findings.note(
                 "The first fields hold fractions, not ids, so each record was read as a row of features; "
-                'layout="entries" overrides that.'
+                + hint("layout", "entries")
+                + " overrides that."
             )
             return "rows"
         return "entries"
 
-    def _is_measurements(self) -> bool:
-        free = self._free()
-        if len(free) <= 4 or "row" in self._given:
-            return False
-        sample = self._table.sample(free[:3])
-        for position in free[:3]:
-            cells = sample.column(position)
-            if len(cells) and wordiness(cells).sum() > 0 and position != free[2]:
-                return False
-        # The third field of entries is the value, which may well be a fraction.
-        fractional = [self._has_fractions(position) for position in free[:5]]
-        return any(fractional[:2]) or (len(free) > _MAX_ENTRY_WIDTH and any(fractional[3:]))
+    def _index_first(self) -> list[str]:
+        index = self._table.index
+        return [self._names[i] for i in sorted(range(len(self._names)), key=lambda i: i not in index)]
 
-    def _has_fractions(self, position: int) -> bool:
-        cells = self._table.sample([position]).column(position)
-        if not is_text(cells.type):
-            return str(cells.type) in ("halffloat", "float", "double")
-        fractions = to_mask(pc.match_substring_regex(cells, r"^[-+]?\d*[.,]\d+([eE][-+]?\d+)?$"))
-        return bool(len(cells) and fractions.mean() > 0.5)
+    def _is_measurements(self) -> bool:
+        free = [i for i in self._free() if not self._names or not is_index(self._names[i])]
+        if "row" in self.given or len(free) < 2:
+            return False
+        if len(free) <= 4 and (usual_fields("row", self._names) or usual_fields("col", self._names)):
+            return False
+        sample = self._table.sample(free[:5])
+        cells = [sample.column(position) for position in free[:5]]
+        if any(fraction_share(column) > 0.25 for column in cells[:2]):
+            return True
+        if len(free) <= 4 or self._wordy(free[:2]):
+            return False
+        # Only a narrow table has ids written as 2.0. The third field of entries may well be a fraction.
+        pointed = [fraction_share(column, whole=True) > 0.5 for column in cells]
+        return any(pointed[:2]) or (len(free) > _MAX_ENTRY_WIDTH and any(pointed[3:]))
 
     def _entries(self) -> EntryRoles:
         self._options.refuse_unused("a table of entries", "target", "weight", "categorical", "missing")
         table = self._table
         if table.width < 2:
             raise InputError(
-                f"{table.name} has one field, and an entry needs a row and a column. Pass delimiter= if the "
-                f"fields were not told apart. {_ROWS_ADVICE}"
+                f"{table.name} has one field, and an entry needs a row and a column. Pass "
+                + hint("delimiter")
+                + " if the fields were not told apart."
+                + self._other_layouts()
             )
         if self._names == list(map(str, range(table.width))):
             # A data frame made from an array has positions for names.
             self._names = []
-        is_asked_for = self._options.layout or {"row", "col", "value"} & self._given.keys()
+        is_asked_for = self._options.layout or {"row", "col", "value"} & self.given.keys()
         if not self._names and table.width > _MAX_ENTRY_WIDTH and not is_asked_for:
             raise InputError(
                 f"{table.name} has {table.width:,} fields and no header. If the first three are row, column "
-                f'and value, pass layout="entries". {_ROWS_ADVICE}'
+                "and value, pass " + hint("layout", "entries") + "." + self._other_layouts()
             )
         keys = {role: self._one(role) for role in ("row", "col")}
         for role in keys:
             if keys[role] is None:
                 keys[role] = self._claim(role)
         wants_value = self._options.value is not False and self._options.op != "delete"
-        value = self._one("value") if "value" in self._given or not wants_value else self._claim("value")
+        value = self._one("value") if "value" in self.given or not wants_value else self._claim("value")
         unknown = [role for role, position in keys.items() if position is None]
         others = [i for i in self._free() if not self._names or not is_index(self._names[i])]
-        if len(unknown) == 1 == len(others) and (len(self._given) > 1 or self._is_named_id(others[0])):
+        if len(unknown) == 1 == len(others) and (len(self.given) > 1 or self._is_named_id(others[0])):
             keys[unknown[0]] = others.pop()
         row, col = keys["row"], keys["col"]
         if row is None or col is None:
             raise InputError(
                 f"{table.name}: cannot tell which fields hold the ids. {self._describe()} Pass "
-                f"{' and '.join(f'{role}=' for role in unknown)}, and value= if there is one. {_ROWS_ADVICE}"
+                + joined(" and ", map(hint, unknown))
+                + ", and "
+                + hint("value")
+                + " if there is one."
+                + self._other_layouts()
             )
         if value is None and wants_value:
             self._rule_out_values(others)
-        return EntryRoles(row, col, value if wants_value else None)
+        roles = EntryRoles(row, col, value if wants_value else None)
+        if roles.value is not None:
+            self._check_values(roles.value, others)
+        self.note_left_out([i for i in self._free() if i not in (row, col)], is_guess=not is_asked_for)
+        return roles
+
+    def _check_values(self, value: int, others: list[int]) -> None:
+        """Question a field of values that holds no numbers, or that was guessed and holds times."""
+        table = self._table
+        sample = table.sample([value, *others[:20]])
+        cells = sample.column(value)
+        numeric = [table.title(i) for i in others[:20] if wordiness(sample.column(i)).sum() < 0]
+        instead = hint("value", numeric[0], show(numeric[0])) + " or " if numeric else ""
+        instead += hint("value", False) + ", which counts each entry as 1."
+        words = wordiness(cells)
+        if is_text(cells.type) and words.sum() > 0 and words.min() >= 0 and not self._findings.skip:
+            i = int(words.argmax())
+            raise InputError(
+                f"{sample.place(i)}, {table.label(value)}: {show(cells[i].as_py())} is not a number, and the "
+                "first records have none there. For the values, pass "
+                + instead
+                + (" " + LISTS_ADVICE if not self._names else "")
+            )
+        if "value" not in self.given and is_times(cells):
+            self._findings.note(
+                f"The values come from {table.label(value)}, which looks like a time. If it is one, pass "
+                + instead
+            )
+
+    def note_left_out(self, fields: list[int], is_guess: bool = False) -> None:
+        if titles := self._titles(fields):
+            verb = "was" if len(titles) == 1 else "were"
+            note = f"{counted(len(titles), 'field')} {verb} left out: {show_all(titles)}."
+            if is_guess and not self._names:
+                note += " If each record is a whole row of the matrix, pass " + hint("layout", "rows") + "."
+            self._findings.note(note)
 
     def _is_named_id(self, position: int) -> bool:
         return plain(self._names[position]).endswith("id")
@@ -212,7 +294,7 @@ class Chooser:
         if len(found) > 1:
             raise InputError(
                 f"{self._table.name}: any of {show_all(self._names[i] for i in found)} could be the "
-                f"{role} field. Choose one with {role}=."
+                f"{role} field. Choose one with " + hint(role) + "."
             )
         if found:
             self._taken[found[0]] = role
@@ -222,40 +304,54 @@ class Chooser:
         others = [i for i in others if not is_bookkeeping(self._names[i])] if self._names else []
         sample = self._table.sample(others)
         numeric = [self._names[i] for i in others if wordiness(sample.column(i)).sum() < 0]
-        if numeric and not {"row", "col"} <= self._given.keys():
+        if numeric and not {"row", "col"} <= self.given.keys():
             raise InputError(
                 f"{self._table.name}: cannot tell whether {show_all(numeric)} holds the values. Pass "
-                f"value={show(numeric[0])} to use it, or value=False to count each entry as 1."
+                + hint("value", numeric[0], show(numeric[0]))
+                + " to use it, or "
+                + hint("value", False)
+                + " to count each entry as 1."
             )
-        self._findings.note("No field of values was found, so each entry counts as 1; value= names one.")
+        self._findings.note(
+            "No field of values was found, so each entry counts as 1; " + hint("value") + " names one."
+        )
 
     def _rows(self) -> RowRoles:
-        self._options.refuse_unused("a table of feature rows", "col", "value")
-        roles = RowRoles(self._one("row"), self._given.get("target", []), self._one("weight"))
-        roles.categorical = self._given.get("categorical", [])
+        self._options.refuse_unused("a table of feature rows", "col", "value", "missing_id")
+        roles = RowRoles(self._one("row"), self.given.get("target", []), self._one("weight"))
+        roles.categorical = self.given.get("categorical", [])
         if ROW_KEY in self._names:
             self._claim_exported(roles)
         if roles.weight is not None and not roles.targets:
-            raise InputError("weight= gives the weight of a row's target, so it needs target= too.")
+            raise InputError(
+                hint("weight")
+                + " gives the weight of a row's target, so it needs "
+                + hint("target")
+                + " too."
+            )
         if self._options.op != "set":
             raise InputError(
-                f"op={self._options.op!r} applies to entries, and {self._table.name} is read as whole rows. "
-                "Pass row= and col= to read it as entries."
+                hint("op", self._options.op)
+                + f" applies to entries, and {self._table.name} is read as whole rows. "
+                "Pass " + hint("row") + " and " + hint("col") + " to read it as entries."
             )
         if roles.exported and not self._free():
             return roles
+        self._set_index_aside(roles)
         if self._names and 0 not in self._taken and 0 not in (self._named_columns or ()):
             self._consider_as_keys(roles)
         if self._named_columns is not None:
             roles.features = [i for i in self._named_columns if i not in self._taken]
+            self.note_left_out(sorted(set(self._free()).difference(roles.features)))
         else:
             roles.features = self._free()
             ends = roles.features[:1] + roles.features[1:][-1:] if self._names and not roles.exported else []
             for position in [i for i in ends if is_index(self._names[i])]:
                 roles.features.remove(position)
                 self._findings.note(
-                    f"Field {position} has no name and was left out as an index; row={position} keeps it as "
-                    "the keys."
+                    f"Field {position} has no name and was left out as an index; "
+                    + hint("row", position)
+                    + " keeps it as the keys."
                 )
         roles.text = self._wordy(roles.features)
         text = set(roles.text)
@@ -267,6 +363,39 @@ class Chooser:
             self._findings.note("Columns are numbered 0, 1, ... in the order of the features, not by field.")
         return roles
 
+    def _set_index_aside(self, roles: RowRoles) -> None:
+        """A data frame's index is never a feature. It gives the keys, unless there are targets to go by."""
+        table = self._table
+        index = [i for i in table.index if i not in self._taken and i not in (self._named_columns or ())]
+        for position in index:
+            title = table.title(position)
+            may_be_keys = roles.row is None and is_keys(table.sample([position]).column(position))
+            self._taken[position] = "index"
+            if may_be_keys and len(table.index) == 1 and not roles.targets and not is_index(str(title)):
+                roles.row = position
+            else:
+                advice = (
+                    "; " + hint("row", title, show(title)) + " keeps it as the keys." if may_be_keys else "."
+                )
+                self._findings.note(f"The data frame's index {show(title)} was left out" + advice)
+
+    def offer_as_keys(self, roles: RowRoles) -> None:
+        """Refuse a table whose only text is a first field that could name the rows, with that advice."""
+        table = self._table
+        if roles.text != [0] or roles.row is not None or self._findings.skip or self._dense is not None:
+            return
+        cells, title = table.sample([0]).column(0), table.title(0)
+        if is_keys(cells) and not roles.targets:
+            raise InputError(
+                f"{table.name}: {table.label(0)} holds text, such as {show(cells[0].as_py())}. Pass "
+                + hint("row", title, show(title))
+                + " if it names the rows, or else "
+                + hint("categorical", title, show(title))
+                + " or "
+                + hint("ignore", title, show(title))
+                + "."
+            )
+
     def _consider_as_keys(self, roles: RowRoles) -> None:
         """A first field of ids. Beside targets they may repeat, so there the caller has to choose."""
         name = self._names[0]
@@ -276,7 +405,11 @@ class Chooser:
             roles.row, self._taken[0] = 0, "row"
         elif not self._wordy([0]):
             self._findings.note(
-                f"{show(name)} looks like an id, and was used as a feature; row= or ignore= sets it aside."
+                f"{show(name)} looks like an id, and was used as a feature; "
+                + hint("row")
+                + " or "
+                + hint("ignore")
+                + " sets it aside."
             )
 
     def _claim_exported(self, roles: RowRoles) -> None:
@@ -299,7 +432,7 @@ class Chooser:
         """The fields that a dense store's columns name, if it is dense and they are all there."""
         if self._dense is None or not self._names:
             return None
-        spread = tuple(f"{self._names[i]}=" for i in self._given.get("categorical", []))
+        spread = tuple(f"{self._names[i]}=" for i in self.given.get("categorical", []))
         wanted = [name for name in self._dense_names if not name.startswith(spread)]
         for spelling in (str,) if isinstance(self._dense, np.ndarray) else (str, plain):
             spelt = list(map(spelling, self._names))
@@ -328,7 +461,7 @@ class Chooser:
             twice = next(name for i, name in enumerate(names) if name in names[:i])
             raise InputError(
                 f"{self._table.name} has several fields named {show(twice)}. Rename them, or pass the "
-                "positions of the extra ones to ignore=."
+                "positions of the extra ones to " + hint("ignore") + "."
             )
         return names
 
@@ -348,7 +481,12 @@ class Chooser:
             raise InputError(
                 f"{table.name} has {counted(len(roles.features), 'feature')} and the store has "
                 f"{counted(len(self._dense), 'column')}. {self._describe()} Set aside the others with "
-                "target=, row= or ignore=."
+                + hint("target")
+                + ", "
+                + hint("row")
+                + " or "
+                + hint("ignore")
+                + "."
             )
 
     def _wordy(self, fields: list[int]) -> list[int]:

@@ -6,9 +6,17 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
+from qiray._hints import hint
 from qiray.formats._findings import show
 
 CHUNK_CELLS = 1 << 20
+LISTS_ADVICE = (
+    "If each record lists columns, pass "
+    + hint("layout", "lists")
+    + " (a key, then its columns) or "
+    + hint("layout", "baskets")
+    + " (columns alone; the rows are numbered)."
+)
 
 
 class Chunk:
@@ -54,6 +62,14 @@ class SourceTable(ABC):
     usual_layout: str | None = None
     #: "int" or "str", where the source records the type of the keys that its field names stand for.
     name_type: str | None = None
+    #: The fields that hold a data frame's index.
+    index: Sequence[int] = ()
+    #: The fields that the source does not store, and that were added after its own.
+    rebuilt: Sequence[int] = ()
+    #: Whether the first records differ in length, as lists of items do.
+    is_ragged: bool = False
+    #: How many cells a record holds inside its list fields, which makes chunks shorter.
+    inner_cells: int = 0
 
     @abstractmethod
     def sample(self, fields: Sequence[int]) -> Chunk:
@@ -66,6 +82,15 @@ class SourceTable(ABC):
     def is_untyped(self, field: int) -> bool:
         """Whether the source has only the field's text, so that "12" may be an integer."""
         return True
+
+    def nested(self) -> list[int]:
+        """The fields whose cells may be lists or structures."""
+        return []
+
+    def runs(self) -> Sequence[tuple[str | None, range]]:
+        """The source's own fields by name, and the fields here that each became. A vector becomes many."""
+        names: Sequence[str | None] = self.names or [None] * self.width
+        return [(name, range(i, i + 1)) for i, name in enumerate(names)]
 
     def title(self, field: int) -> str | int:
         """The field's name, or its position if it has none."""

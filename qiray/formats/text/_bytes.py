@@ -14,8 +14,10 @@ import pyarrow as pa
 
 from qiray._errors import InputError, QirayError
 from qiray.formats._findings import printable, show_all
+from qiray.formats.text._codecs import decompressed, skippable_size
+from qiray.storage import Location, S3Path, open_file
 
-_COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip")
+_COMPRESSED_SUFFIXES = (".gz", ".gzip", ".bz2", ".xz", ".zst", ".zstd", ".lz4", ".zip", ".tar", ".tgz")
 _MAX_WRAPPINGS = 3
 
 
@@ -52,13 +54,15 @@ class _Rewindable(io.RawIOBase):
 
 
 class ByteSource:
-    """An opened file. `name` is for messages; `suffix` is that of the content, in lower case."""
+    """An opened location, binary file or "-". `name` is for messages; `suffix` is that of the content."""
 
     def __init__(
         self, source: Any, stack: ExitStack, progress: Callable[[int, int | None], None] | None = None
     ) -> None:
         self._stack = stack
         self._whole: IO[bytes] | None = None
+        self._is_remote = isinstance(source, S3Path)
+        self.is_workbook = False
         size = None
         if isinstance(source, io.TextIOBase):
             raise InputError('The file is open in text mode. Pass its path, or open it with "rb".')
@@ -67,9 +71,13 @@ class ByteSource:
             name = name if isinstance(name, str) else "the stream"
         elif source == "-":
             file, name = sys.stdin.buffer, "standard input"
+        elif isinstance(source, S3Path):
+            name, file = str(source), stack.enter_context(_open(source))
+            size = file.seek(0, os.SEEK_END)
+            file.seek(0)
+            self._whole = file
         else:
-            name = os.fsdecode(source)
-            file = stack.enter_context(_open(name))
+            name, file = str(source), stack.enter_context(_open(source))
             status = os.fstat(file.fileno())
             if stat.S_ISREG(status.st_mode):
                 self._whole, size = file, status.st_size
@@ -97,9 +105,10 @@ class ByteSource:
     def stream(self) -> io.RawIOBase:
         return self._stream
 
-    def seekable(self) -> IO[bytes]:
-        """The whole content as a real file, copied to a temporary one if it is piped or compressed."""
-        if self._whole is None:
+    def seekable(self, on_disk: bool = False) -> IO[bytes]:
+        """The whole content as a file, copied to a temporary one if it is piped or compressed."""
+        if self._whole is None or (on_disk and self._is_remote):
+            self._is_remote = False
             self._whole = self._stack.enter_context(tempfile.TemporaryFile(prefix="qiray-"))  # noqa: SIM115
             while block := self.read(1 << 20):
                 self._whole.write(block)
@@ -110,53 +119,61 @@ class ByteSource:
         return damage_refused(self.name)
 
     def _unwrapped(self) -> Any:
-        """A reader of what is inside, if the first bytes mark a compressed stream."""
-        start = self._stream.peek(10)
-        if start.startswith(b"\x1f\x8b"):
-            import gzip
+        """A reader of what is inside, if the first bytes mark a compressed stream or an archive."""
+        while size := skippable_size(self._stream.peek(8)):
+            self._whole = None
+            while size and (skipped := self._stream.read(min(size, 1 << 20))):
+                size -= len(skipped)
+        start = self._stream.peek(512)
+        self.is_workbook = start.startswith(b"\xd0\xcf\x11\xe0")
+        if start.startswith(b"PK\x03\x04"):
+            return self._zip_member()
+        if start[257:265] in (b"ustar\x0000", b"ustar  \x00"):
+            return self._tar_member()
+        return decompressed(start, self._stream)
 
-            return gzip.GzipFile(fileobj=self._stream)
-        if start.startswith(b"BZh") and start[4:] in (b"1AY&SY", b"\x17rE8P\x90"):
-            import bz2
+    def _tar_member(self) -> IO[bytes] | None:
+        import tarfile
 
-            return bz2.BZ2File(self._stream)
-        if start.startswith(b"\xfd7zXZ\x00"):
-            import lzma
+        archive = self._stack.enter_context(tarfile.open(fileobj=self.seekable(), mode="r:"))  # noqa: SIM115
+        members = [member for member in archive if member.isfile() and not _is_clutter(member.name)]
+        self._require_one([member.name for member in members], "")
+        return archive.extractfile(members[0])
 
-            return lzma.LZMAFile(self._stream)  # type: ignore[arg-type]
-        for magic, codec in ((b"\x28\xb5\x2f\xfd", "zstd"), (b"\x04\x22\x4d\x18", "lz4")):
-            if start.startswith(magic):
-                return pa.CompressedInputStream(pa.PythonFile(self._stream, "r"), codec)
-        return self._zip_member() if start.startswith(b"PK\x03\x04") else None
+    def _require_one(self, names: list[str], also: str) -> None:
+        if len(names) != 1:
+            raise InputError(
+                f"{self.name} is an archive of {len(names)} files ({show_all(names)}){also}. Unpack it and "
+                "pass the one to read."
+            )
+        self._content_name = os.path.basename(names[0]).lower()
 
     def _zip_member(self) -> IO[bytes] | None:
         import zipfile
 
         whole = self.seekable()
         archive = self._stack.enter_context(zipfile.ZipFile(whole))
-        names = [n for n in archive.namelist() if not n.endswith("/") and not n.startswith("__MACOSX/")]
-        if "format.npy" in names:
+        names = [name for name in archive.namelist() if not name.endswith("/") and not _is_clutter(name)]
+        self.is_workbook = "[Content_Types].xml" in names or "mimetype" in names
+        if self.is_workbook or "format.npy" in names:
             whole.seek(0)
             self._stream = _Rewindable(whole)
             return None
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            raise InputError(f"{self.name} is a spreadsheet or an office document. Save it as CSV.")
-        if len(names) != 1:
-            raise InputError(
-                f"{self.name} is an archive of {len(names)} files ({show_all(names)}), and not a matrix from "
-                "scipy.sparse.save_npz. Unpack it and pass the one to read."
-            )
-        self._content_name = os.path.basename(names[0]).lower()
+        self._require_one(names, ", and not a matrix from scipy.sparse.save_npz")
         return archive.open(names[0])
 
 
-def _open(path: str) -> IO[bytes]:
+def _is_clutter(name: str) -> bool:
+    """Whether a member of an archive is one that macOS adds."""
+    return name.startswith("__MACOSX/") or os.path.basename(name).startswith(("._", ".DS_Store"))
+
+
+def _open(path: Location) -> IO[bytes]:
     try:
-        return open(os.path.expanduser(path), "rb")
+        return open_file(path)
     except (OSError, ValueError) as error:
-        advice = "Download it first." if "://" in path else "Check the path."
         reason = getattr(error, "strerror", None) or error
-        raise InputError(f"Cannot open {printable(path)}: {reason}. {advice}") from None
+        raise InputError(f"Cannot open {printable(str(path))}: {reason}. Check the path.") from None
 
 
 @contextmanager
@@ -167,8 +184,8 @@ def damage_refused(name: str, *also: type[Exception]) -> Iterator[None]:
     except QirayError:
         raise
     except Exception as error:
-        # These two modules are imported only when a file needs them.
-        from_codec = type(error).__module__ in ("_lzma", "zipfile")
+        # These modules are imported only when a file needs them.
+        from_codec = type(error).__module__ in ("_lzma", "zipfile", "tarfile")
         # zipfile raises RuntimeError for an encrypted member or an unknown method.
         known = (OSError, EOFError, RuntimeError, zlib.error, pa.ArrowException, *also)
         if not from_codec and not isinstance(error, known):

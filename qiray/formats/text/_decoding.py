@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from qiray._errors import InputError
+from qiray._hints import hint
 from qiray.formats._findings import Findings, show
 from qiray.formats._options import ReadOptions
 from qiray.formats.text._bytes import ByteSource
@@ -14,6 +15,9 @@ from qiray.formats.text._bytes import ByteSource
 CHUNK_BYTES = 1 << 20
 MAX_LINE_BYTES = 64 << 20
 MAX_FIELDS = 5_000_000
+MAX_BLANK_BYTES = 64 << 20
+# No id is this long, so a blank stretch of this size holds nothing that would be read.
+_SURELY_BLANK = 1 << 17
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -49,6 +53,13 @@ class Lines:
             return self
         ends = itertools.islice(re.finditer(rb"\r\n?|\n", self.data), line - self.first - 1, None)
         return self.split(next((end.end() for end in ends), len(self.data)))[1]
+
+    def in_runs_of(self, count: int) -> Iterator["Lines"]:
+        rest = self
+        while count_lines(rest.data) > count:
+            run, rest = rest, rest.starting_at(rest.first + count)
+            yield Lines(run.data[: -len(rest.data)], run.first)
+        yield rest
 
     def with_unix_ends(self) -> "Lines":
         if b"\r" not in self.data:
@@ -95,8 +106,8 @@ class Text:
 
     def _not_text(self) -> InputError:
         return InputError(
-            f"{self.name} is neither text nor a Parquet, Arrow, .npy or scipy .npz file. Save it as one of "
-            "those."
+            f"{self.name} is neither text nor a Parquet, Arrow, Excel, .npy or scipy .npz file. Save it as "
+            "one of those."
         )
 
     def _blocks(self) -> Iterator[bytes]:
@@ -116,13 +127,13 @@ class Text:
                 line += decoder.decode(block[: getattr(error, "start", 0)]).count("\n")
                 raise InputError(
                     f"{self.place(line)}: this is not {self._encoding} text. "
-                    "Pass the right encoding=, or save the file as UTF-8."
+                    "Pass the right " + hint("encoding") + ", or save the file as UTF-8."
                 ) from None
             line += data.count(b"\n")
             yield data
 
     def _decoded(self) -> Iterator[Lines]:
-        line, held = 1, bytearray()
+        line, held, blank = 1, bytearray(), 0
         for block in self._blocks():
             # A final \r may be half of \r\n, so it waits for the next block.
             end = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
@@ -133,7 +144,14 @@ class Text:
                 )
             if end:
                 lines = self._checked(Lines(b"".join([held, block[:end]]), line))
-                yield lines
+                blank = 0 if lines.data.lstrip(b" \t\r\n,;|") else blank + len(lines.data)
+                if blank > MAX_BLANK_BYTES:
+                    raise InputError(
+                        f"{self.place(line)} is in a run of blank lines that is longer than the limit of "
+                        f"{MAX_BLANK_BYTES >> 20} MiB. Check the program that wrote it."
+                    )
+                if not blank or len(lines.data) < _SURELY_BLANK:
+                    yield lines
                 line += count_lines(lines.data)
                 held.clear()
             held += block[end:]
@@ -168,7 +186,9 @@ class Text:
         if odd := _NOT_WESTERN.search(lines.data) or _UTF8_LETTER.search(lines.data):
             raise self._unknown_encoding(lines, odd.start())
         self._is_western = True
-        self._findings.note("The text is not UTF-8 and was read as Windows-1252; encoding= overrides that.")
+        self._findings.note(
+            "The text is not UTF-8 and was read as Windows-1252; " + hint("encoding") + " overrides that."
+        )
         return Lines(lines.data.decode("cp1252").encode(), lines.first)
 
     def _without_stray_bytes(self, lines: Lines, offset: int) -> bytes:
@@ -182,7 +202,9 @@ class Text:
             range(len(bad)),
             lambda i: (
                 f"{self.place(lines.first + bad[i] // 2)}: {show(parts[bad[i]])} has a byte that is not "
-                "UTF-8, as if the file mixed two encodings. If it has a single one, name it with encoding=."
+                "UTF-8, as if the file mixed two encodings. If it has a single one, name it with "
+                + hint("encoding")
+                + "."
             ),
         )
         for i in bad:
@@ -194,9 +216,43 @@ class Text:
             return self._not_text()
         return InputError(
             f"{self.place(lines.line_at(offset))}: the bytes {lines.data[offset : offset + 8]!r} are not "
-            'UTF-8, and the file does not say what its encoding is. Name it, as in encoding="cp1252" '
-            '(Western), "cp1251" (Cyrillic), "gbk" or "shift_jis", or save the file as UTF-8.'
+            "UTF-8, and the file does not say what its encoding is. Name it, as in "
+            + hint("encoding", "cp1252")
+            + ' (Western), "cp1251" (Cyrillic), "gbk" or "shift_jis", or save the file as UTF-8.'
         )
+
+
+class Header:
+    """Reads lines one at a time from the top, and then hands over the rest."""
+
+    def __init__(self, text: Text) -> None:
+        self._text, self._chunks = text, text.chunks()
+        self._data, self._offset, self.line = b"", 0, 0
+
+    def next(self) -> str:
+        """The next line that is not blank."""
+        while True:
+            if self._offset == len(self._data):
+                if (lines := next(self._chunks, None)) is None:
+                    raise InputError(f"{self._text.name} ends inside its header. Get or write it again.")
+                self._data, self._offset, self.line = lines.with_unix_ends().data, 0, lines.first - 1
+                continue
+            start, self._offset = self._offset, self._data.index(b"\n", self._offset) + 1
+            self.line += 1
+            if line := self._data[start : self._offset].decode().strip():
+                return line
+
+    def sizes(self, line: str, count: int, meaning: str) -> list[int]:
+        words = line.split()
+        if len(words) != count or not all(re.fullmatch(r"[0-9]{1,30}", word) for word in words):
+            raise self.error(f"expected {meaning}, not {show(line)}.")
+        return list(map(int, words))
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self._text.place(self.line)}: {problem}")
+
+    def rest(self) -> Iterator[Lines]:
+        return itertools.chain([Lines(self._data[self._offset :], self.line + 1)], self._chunks)
 
 
 def _marked_encoding(start: bytes) -> str | None:

@@ -82,6 +82,10 @@ class Scan:
     def record(self, i: int, limit: int | None = None) -> list[str]:
         return self.cells(self.firsts[i] + np.arange(self.widths[i])[:limit]).to_pylist()
 
+    def is_quoted(self, i: int) -> bool:
+        """Whether record i starts with a quoted cell."""
+        return bool(self._quoting and self._bytes[self._starts[self.firsts[i]] - 1] == _QUOTE)
+
     def used_widths(self) -> np.ndarray:
         """Each record's width without the empty cells at its end."""
         used = np.flatnonzero(self._has_text)

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiray._errors import InputError
-from qiray.formats._findings import Findings, counted
-from qiray.formats._options import ReadOptions
-from qiray.formats.tables._names import ROW_KEY, is_row_id, names_entries, names_pivot, plain
+from qiray._hints import hint
+from qiray.formats._findings import Findings, counted, show_all
+from qiray.formats._options import LIST_LAYOUTS, ReadOptions
+from qiray.formats.tables._names import ROW_KEY, is_row_id, is_usual, names_entries, names_pivot, plain
 from qiray.formats.text._decoding import Lines, Text
 from qiray.formats.text._scanner import WHITESPACE, Scan
 
@@ -20,7 +21,14 @@ _SAMPLE_RECORDS = 100
 _SAMPLE_FIELDS = 200
 _TELLING_RECORDS = 10  # this many fractions under a whole number are hardly chance
 _NUMBER = re.compile(r"[-+−]?(\d[\d.,\xa0\u202f']*|[.,]\d+)([eE][-+]?\d+)?")
-_NOT_A_NAME = re.compile(r"|na|n/a|nan|null|none|[-+]?inf|true|false|[-?]|#n/a", re.IGNORECASE)
+_NOT_A_NAME = re.compile(
+    r"|na|n/a|nan|null|none|[-+]?inf|true|false|[-?]|#n/a|missing|(un|not[ _])(rated|known|available)",
+    re.IGNORECASE,
+)
+_NO_HEADER = "The first line was read as data; pass " + hint("header", True) + " if it holds names."
+_COMMENT_MARKS = ("#", "%", "//")
+# All but the last of the comments at the top. That one may be the header, as numpy writes it.
+_COMMENTS = re.compile(rb"(?:(?:[#%]+|//)(?: [^\r\n]*)?[\r\n]\s*(?=[#%]|//))*+")
 
 
 @dataclass(frozen=True)
@@ -30,6 +38,7 @@ class Dialect:
     names: list[str] | None
     first_line: int
     """Where the data starts."""
+    is_ragged: bool = False
 
 
 class _Sample:
@@ -44,10 +53,20 @@ class _Sample:
         count = min(len(self.scan), _SAMPLE_RECORDS)
         self.records = [self.scan.record(i, _SAMPLE_FIELDS) for i in range(count)]
         self.widths: list[int] = self.scan.widths[:count].tolist()
-        uncommented = [w for w, r in zip(self.widths, self.records, strict=True) if not r[0].startswith("#")]
+        uncommented = [
+            w for w, r in zip(self.widths, self.records, strict=True) if not r[0].startswith(_COMMENT_MARKS)
+        ]
         tally = Counter(uncommented or self.widths or [1])
         self.width = max(tally, key=lambda width: (tally[width], width))
         self.agreement = tally[self.width] / tally.total()
+
+    @property
+    def is_ragged(self) -> bool:
+        """Whether records differ in length often enough, and not only at the top, to be lists."""
+        return self.agreement < 0.9 and len(set(self.widths[len(self.widths) // 2 :])) > 1
+
+    def is_all_numbers(self) -> bool:
+        return all(_is_number(cell) for record in self.records[1:][-10:] or self.records for cell in record)
 
     def merit(self, wanted: set[str]) -> tuple[bool, float, int]:
         """How well this delimiter explains the text: a known header, even widths, whole numbers."""
@@ -62,7 +81,7 @@ def sniff(
     text: Text, options: ReadOptions, findings: Findings, expected_names: Sequence[str] = ()
 ) -> Dialect:
     """`expected_names` are names that mark a record as the header, beside those in the options."""
-    head, delimiter = _first_records(text.head), options.delimiter
+    head, delimiter = text.head, options.delimiter
     if declared := re.match(rb'"?sep=(.)"?[\r\n]', head.data):
         head, delimiter = head.starting_at(head.first + 1), delimiter or declared[1].decode()
     if delimiter == r"\t":
@@ -71,15 +90,15 @@ def sniff(
         plain(field) for _, field in options.fields() if isinstance(field, str) and not _is_number(field)
     }
 
+    comments, head = head.split(_COMMENTS.match(head.data).end())  # type: ignore[union-attr]
+    head = _first_records(head)
     if delimiter is not None:
         sample = _Sample(head, delimiter, options.quoting)
     else:
         samples = [
             _Sample(head, d, options.quoting) for d in _DELIMITERS if d.encode() in head.data or d == ","
         ]
-        # Titles and names hold spaces, so spaces delimit only where they also separate numbers.
-        samples = [s for s in samples if s.delimiter != WHITESPACE or s.merit(wanted)[2] or len(samples) == 2]
-        sample = max(samples, key=lambda s: (s.merit(wanted), s.merit(wanted)[1] == 0 and s.delimiter == ","))
+        sample = _best_for_lists(samples) if options.layout in LIST_LAYOUTS else _best(samples, wanted)
     if not sample.records:
         raise InputError(f"{text.name} holds only delimiters. Check the export that made it.")
 
@@ -87,25 +106,133 @@ def sniff(
         _note_possible_thousands(sample, findings)
     # What is guessed is worth a note only if the caller left it open.
     notes = findings if options.header is None else Findings()
-    header = None if options.header is False else _find_header(sample, wanted, expected_names, notes)
-    top = _first_untitled(sample) if header is None else header
+    unnamed = False
+    if options.header is False:
+        header = None
+    elif options.layout in LIST_LAYOUTS:
+        header = _header_of_lists(sample, wanted, notes)
+    else:
+        header = _header_over_row_names(sample, findings)
+        unnamed = header is not None
+        header = header if unnamed else _find_header(sample, wanted, expected_names, notes)
+    top = _first_untitled(sample, options.layout in LIST_LAYOUTS) if header is None else header
     if options.header and header is None:
         header = top
-    if top:
-        findings.note(f"Passed over {counted(top, 'line')} of title or comment above the table.")
+    if passed := top + len(re.findall(rb"\S[^\r\n]*", comments.data)):
+        findings.note(f"Passed over {counted(passed, 'line')} of title or comment above the table.")
+    if (
+        len(sample.records) == top + 1
+        and not text.head.starting_at(int(sample.scan.lines[top]) + 1).data.strip()
+    ):
+        if header is None:
+            _refuse_lone_header(text, sample.records[top], options)
+        else:
+            findings.note(f"{text.name} has a header and no records.")
     line = int(sample.scan.lines[top])
     used = sample.scan.used_widths()
     if header is None:
         # A delimiter at the end of every line does not make a field.
         full = used[sample.scan.widths == sample.width]
-        return Dialect(sample.delimiter, sample.width - (full.max() < sample.width), None, line)
-    names = sample.scan.record(header)[: used[header]]
-    if names[0] == "#" and len(names) > sample.width:
+        return Dialect(
+            sample.delimiter, sample.width - (full.max() < sample.width), None, line, sample.is_ragged
+        )
+    names = [""] * unnamed + sample.scan.record(header)[: used[header]]
+    if names[0] in ("#", "%") and len(names) > sample.width:
         del names[0]
     elif names[0].startswith("# "):
         names[0] = names[0][2:]
     following = line + 1 + sum(len(re.findall(r"\r\n?|\n", name)) for name in names)
-    return Dialect(sample.delimiter, len(names), names, following)
+    return Dialect(sample.delimiter, len(names), names, following, sample.is_ragged)
+
+
+def _best(samples: list[_Sample], wanted: set[str]) -> _Sample:
+    *others, spaces = samples
+    if spaces.delimiter == WHITESPACE:
+        # Titles and names hold spaces. So spaces delimit only where they also separate numbers, and against
+        # a delimiter that makes an even table, only where they separate nothing else.
+        is_rivalled = any(
+            s.width > (1 if s.delimiter == "\t" else 2) and s.agreement >= min(spaces.agreement, 0.9)
+            for s in others
+        )
+        if not (spaces.is_all_numbers() if is_rivalled else spaces.merit(wanted)[2] or len(others) == 1):
+            samples = others
+    return max(samples, key=lambda s: (s.merit(wanted), s.merit(wanted)[1] == 0 and s.delimiter == ","))
+
+
+def _best_for_lists(samples: list[_Sample]) -> _Sample:
+    """The delimiter that is on the most lines. Spaces count only if there is no other, or between numbers."""
+
+    def lines_split(sample: _Sample) -> int:
+        return sum(
+            w > 1
+            for w, r in zip(sample.widths, sample.records, strict=True)
+            if not r[0].startswith(_COMMENT_MARKS)
+        )
+
+    best = max((s for s in samples if s.delimiter != WHITESPACE), key=lines_split)
+    last = samples[-1]
+    is_numbers = all(cell.isdecimal() for record in last.records[1:][-10:] for cell in record)
+    if last.delimiter == WHITESPACE and (not lines_split(best) or (is_numbers and len(last.records) > 1)):
+        return last
+    return best
+
+
+def _header_of_lists(sample: _Sample, wanted: set[str], findings: Findings) -> int | None:
+    top = _first_untitled(sample, is_lists=True)
+    first, below = (
+        sample.records[top],
+        [cell for record in sample.records[top + 1 :] for cell in record if cell],
+    )
+    is_above_numbers = bool(below) and all(map(_is_number, below)) and not any(map(_is_number, first))
+    if _is_known_header(first, wanted) or is_above_numbers or all(map(is_usual, first)):
+        _note_header(sample, top, findings)
+        return top
+    if not any(map(_is_number, first)) and set(first).isdisjoint(below):
+        findings.note(_NO_HEADER)
+    return None
+
+
+def _note_header(sample: _Sample, i: int, findings: Findings) -> None:
+    findings.note(
+        f"Line {sample.scan.lines[i]} ({show_all(sample.records[i], 4)}) was taken for the header; "
+        + hint("header", False)
+        + " reads it as data."
+    )
+
+
+def _refuse_lone_header(text: Text, record: list[str], options: ReadOptions) -> None:
+    """Refuse a file whose only record is all names and cannot be data. Two words alone may be an entry."""
+    is_entry = (
+        options.value is False or options.op == "delete" or (len(record) == 2 and options.target is None)
+    )
+    is_data = is_entry or options.layout in LIST_LAYOUTS or options.header is False
+    if is_data or _is_number(record[0]) or not all(map(_is_name, record[1:] or record)):
+        return
+    raise InputError(
+        f"{text.name} has a header ({show_all(record)}) and no records. Check the export that made it."
+    )
+
+
+def _header_over_row_names(sample: _Sample, findings: Findings) -> int | None:
+    """A header that has no name for the first field, which holds the rows' names, as R writes it."""
+    top = next((i for i, record in enumerate(sample.records) if not record[0].startswith(_COMMENT_MARKS)), 0)
+    names, below = sample.records[top], sample.records[top + 1 :]
+    if not below or sample.widths[top] != sample.width - 1 or set(sample.widths[top + 1 :]) != {sample.width}:
+        return None
+    keys = [record[0] for record in below]
+    if len(set(keys)) < len(keys) or not all(map(_is_name, names)) or not any(record[-1] for record in below):
+        return None
+    if not any(map(_is_number, below[0])):
+        return None
+    # A title, or a header above records with a field too many, has the same shape. These are R's own signs.
+    is_quoted = sample.scan.is_quoted(top) and sample.scan.is_quoted(top + 1)
+    is_counted = len(keys) > 2 and keys == [str(n + 1) for n in range(len(keys))]
+    is_named = (sample.delimiter != WHITESPACE or len(names) > 4) and all(map(_is_name, keys))
+    is_doubtful = names_entries(names) or len(names) < 2 or sample.delimiter == ","
+    if is_quoted or (is_counted and (len(keys) > 4 or not is_doubtful)) or (is_named and not is_doubtful):
+        findings.note("The header has one name fewer than the records have fields, so the first has none.")
+        return top
+    return None
 
 
 def _first_records(head: Lines) -> Lines:
@@ -154,7 +281,7 @@ def _find_header(
             if unrecognised is None and _is_axis(record, sample.records[i + 1 :]):
                 findings.note(
                     f"Line {sample.scan.lines[i]} is an ordered scale unlike the data, and was taken for "
-                    "the header; header=False reads it as data."
+                    "the header; " + hint("header", False) + " reads it as data."
                 )
                 return i
             signs = names_pivot(list(filter(None, record))), is_row_id(record[0]), 0 in numeric
@@ -166,13 +293,14 @@ def _find_header(
             if unrecognised is None and _counts_up(record):
                 findings.note(
                     f"Line {sample.scan.lines[i]} was read as data, though it counts up from 0 as the header "
-                    "of an unnamed data frame does; header=True reads it as one."
+                    "of an unnamed data frame does; " + hint("header", True) + " reads it as one."
                 )
             break
         # Of the comments, only the last can be the header, as numpy writes it.
-        is_comment = record[0].startswith("#") and (
+        is_comment = record[0].startswith(_COMMENT_MARKS) and (
             sample.widths[i] - (record[0] == "#" and sample.delimiter == WHITESPACE) != sample.width
-            or any(below[0].startswith("#") for below in sample.records[i + 1 : i + 2])
+            or any(below[0].startswith(_COMMENT_MARKS) for below in sample.records[i + 1 : i + 2])
+            or (record[0][0] != "#" and sample.delimiter == WHITESPACE)
         )
         if (
             unrecognised is None
@@ -182,7 +310,19 @@ def _find_header(
         ):
             unrecognised = i
     if not numeric and too_short is None:
-        findings.note("The first line was read as data; pass header=True if it holds names.")
+        findings.note(_NO_HEADER)
+    if unrecognised is not None and len(numeric) == 1 < sample.width:
+        # One word above numbers is all that speaks for this header, and it may be a bad value.
+        record, below = sample.records[unrecognised], sample.records[unrecognised + 1 :]
+        if not any(map(is_usual, record)):
+            if any(
+                a == b != ""
+                for other in below
+                if other != record
+                for a, b in zip(record, other, strict=False)
+            ):
+                return too_short
+            _note_header(sample, unrecognised, findings)
     return too_short if unrecognised is None else unrecognised
 
 
@@ -217,7 +357,9 @@ def _note_possible_thousands(sample: _Sample, findings: Findings) -> None:
     ]
     if marked and all(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell) for cell in marked):
         findings.note(
-            f'{marked[0]} was read with a decimal point; if that groups thousands, pass decimal=",".'
+            f"{marked[0]} was read with a decimal point; if that groups thousands, pass "
+            + hint("decimal", ",")
+            + "."
         )
 
 
@@ -228,12 +370,16 @@ def _rough_value(cell: str) -> float:
         return np.nan
 
 
-def _first_untitled(sample: _Sample) -> int:
+def _first_untitled(sample: _Sample, is_lists: bool) -> int:
     """The first record that is not a title or a comment. Damaged data is kept, to be refused."""
     for i, record in enumerate(sample.records):
         filled = [cell for cell in record if cell]
-        is_comment = record[0].startswith(("#", "%", "//")) and (
-            sample.widths[i] != sample.width or record[0] in ("#", "%", "//")
+        is_marked = record[0].partition(" ")[0] in (*_COMMENT_MARKS, "%%", "##")
+        if is_lists and not is_marked:
+            return i
+        is_comment = is_marked or (
+            record[0].startswith(_COMMENT_MARKS)
+            and (sample.widths[i] != sample.width or (record[0][0] == "%" and sample.delimiter == WHITESPACE))
         )
         is_title = sample.width > 1 and len(filled) == 1 and not _is_number(filled[0])
         is_words = sample.delimiter == WHITESPACE and sample.widths[i] != sample.width
