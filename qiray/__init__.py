@@ -24,8 +24,12 @@ if TYPE_CHECKING:
     from qiray.models._report import Report
     from qiray.models.low_rank._model import LowRankModel
     from qiray.models.low_rank._routes import low_rank
+    from qiray.models.recommender._explanation import Explanation
+    from qiray.models.recommender._model import Recommender, recommender
+    from qiray.models.recommender._settings import RecommenderSettings
     from qiray.models.ridge._fit import RidgeFit, RidgePath
     from qiray.models.ridge._routes import ridge
+    from qiray.models.serving._evaluation import Evaluation, evaluate
     from qiray.models.serving._ranking import Ranking
     from qiray.shard._shard import ShardInfo
     from qiray.store._export import ExportResult
@@ -43,6 +47,8 @@ __all__ = [
     "Block",
     "BufferedWriter",
     "EmptyStoreError",
+    "Evaluation",
+    "Explanation",
     "ExportResult",
     "IngestResult",
     "InputError",
@@ -50,6 +56,8 @@ __all__ = [
     "LowRankModel",
     "QirayError",
     "Ranking",
+    "Recommender",
+    "RecommenderSettings",
     "Report",
     "RidgeFit",
     "RidgePath",
@@ -62,9 +70,11 @@ __all__ = [
     "UnavailableError",
     "UnknownKeyError",
     "connect",
+    "evaluate",
     "list_stores",
     "load_model",
     "low_rank",
+    "recommender",
     "ridge",
     "shutdown_store",
 ]
@@ -79,6 +89,12 @@ _HOMES = {
     "RidgeFit": "models.ridge._fit",
     "RidgePath": "models.ridge._fit",
     "ridge": "models.ridge._routes",
+    "recommender": "models.recommender._model",
+    "Recommender": "models.recommender._model",
+    "RecommenderSettings": "models.recommender._settings",
+    "Explanation": "models.recommender._explanation",
+    "evaluate": "models.serving._evaluation",
+    "Evaluation": "models.serving._evaluation",
     "Report": "models._report",
     "load_model": "models._loading",
     "Block": "store._results",
