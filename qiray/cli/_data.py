@@ -50,8 +50,8 @@ def ingest(
 ) -> None:
     """Write data files into a store.
 
-    STORE is a folder, which is created if need be, or @NAME. Each file is checked whole before it is written,
-    so a refused file changes nothing.
+    STORE is a folder or an s3:// prefix, which is created if need be, or @NAME. Each file is checked whole
+    before it is written, so a refused file changes nothing.
 
     \b
       qiray ingest ratings.csv ratings.qiray
@@ -107,7 +107,7 @@ def _check_ingest(files: tuple[str, ...], destination: str, reading: dict[str, A
         refuse_given(["shards", "no_sync", *sources.KEY_TYPES], "is fixed when a named store is started.")
         return
     sources.refuse_cluster_options()
-    if destination == "-" or os.path.isfile(os.path.expanduser(destination)):
+    if destination == "-" or sources.is_file(destination):
         raise click.UsageError(
             f"The last argument must be a store folder or @NAME, and {destination!r} is a file."
         )
@@ -116,8 +116,7 @@ def _check_ingest(files: tuple[str, ...], destination: str, reading: dict[str, A
 
 
 def _is_vacant(destination: str) -> bool:
-    path = os.path.expanduser(destination)
-    return not sources.is_named(destination) and not (os.path.isdir(path) and os.listdir(path))
+    return not sources.is_named(destination) and sources.is_vacant(destination)
 
 
 @command("info")
@@ -126,13 +125,13 @@ def _is_vacant(destination: str) -> bool:
 @reading_options
 @cluster_options
 def info(source: str, as_json: bool, reading: dict[str, Any], cluster: dict[str, Any]) -> None:
-    """Show the shape, key types and shards of SOURCE."""
+    """Show the shape, key types, shards and incomplete batches of SOURCE."""
     with sources.opened(source, reading, cluster) as store:
         state = store.info()
     if as_json:
         say_json(describe_store(state))
     else:
-        say(str(state))
+        say(for_shell(str(state)))
 
 
 def describe_store(state: "qiray.StoreInfo") -> dict[str, Any]:

@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 import click
 
 from qiray import __version__
-from qiray._errors import AccuracyWarning, QirayError
-from qiray.cli import _data, _demo, _low_rank, _named, _recommend, _ridge
+from qiray._errors import AccuracyWarning, InputWarning, QirayError
+from qiray.cli import _data, _demo, _low_rank, _named, _recommend, _ridge, _upkeep
 from qiray.cli._terminal import prepare_streams, tell
 from qiray.cli._wording import for_shell
 
@@ -49,6 +49,9 @@ class _Commands(click.Group):
         _data.info,
         _data.ingest,
         _data.export,
+        _upkeep.delete,
+        _upkeep.backup,
+        _upkeep.dismiss,
         _named.start,
         _named.list_,
         _named.stop,
@@ -58,9 +61,10 @@ class _Commands(click.Group):
 )
 @click.version_option(__version__, message="qiray %(version)s")
 def cli() -> None:
-    """Keep a large, changing matrix, and fit ridge and low-rank models to it from a sample.
+    """Keep a large, changing matrix, and fit recommenders, ridge and low-rank models to it.
 
     A SOURCE is a data file, - for standard input, a store folder, or @NAME for a named store on Ray.
+    Any path may be an s3:// or file:// URL.
 
     \b
       qiray recommend ratings.csv --row 1 --labels movies.csv
@@ -74,7 +78,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run one command and exit: with 0, 1 if it failed, or 2 if it was misspelt."""
     prepare_streams()
     with _short_lived_process() if arguments is None else nullcontext(), warnings.catch_warnings():
-        warnings.simplefilter("always", AccuracyWarning)
+        for kind in AccuracyWarning, InputWarning:
+            warnings.simplefilter("always", kind)
         warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {for_shell(str(message))}")
         sys.exit(_run(arguments))
 

@@ -77,24 +77,40 @@ class OutputFile(click.ParamType):
         self._stream = stream
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> str:
-        path = os.path.expanduser(value)
-        if path == "-" and self._stream:
-            return path
-        if path in ("", "-") or os.path.isdir(path):
+        from qiray.storage import S3Path, locate
+
+        if value == "-" and self._stream:
+            return value
+        place = locate(value)
+        is_remote = isinstance(place, S3Path)
+        if (
+            value in ("", "-")
+            or value.endswith("/")
+            or not place.name
+            or (not is_remote and os.path.isdir(str(place)))
+        ):
             self.fail(f"{value!r} is not a file's name.", param, ctx)
-        if not os.path.isdir(folder := os.path.dirname(path) or "."):
+        if not is_remote and not os.path.isdir(folder := str(place.parent)):
             self.fail(f"there is no folder {folder!r}.", param, ctx)
-        return path
+        return value if value.startswith("./") else str(place)  # ./- is a file
 
 
 def refuse_overwriting(outputs: Sequence[str | None], inputs: Sequence[str | None]) -> None:
-    written = [os.path.realpath(path) for path in outputs if path not in (None, "-")]
-    read = [os.path.realpath(os.path.expanduser(path)) for path in inputs if path and path != "-"]
+    written, read = (
+        [_resolved(path) for path in paths if path and path != "-"] for paths in (outputs, inputs)
+    )
     for path in written:
         if written.count(path) > 1:
             raise click.UsageError(f"{path!r} is given for two outputs. Give each its own file.")
-        if any(os.path.commonpath([path, source]) == source for source in read):
+        if any(f"{path}/".startswith(f"{source.rstrip('/')}/") for source in read):
             raise click.UsageError(f"Writing {path!r} would alter an input. Choose another file.")
+
+
+def _resolved(path: str) -> str:
+    from qiray.storage import S3Path, locate
+
+    place = locate(path)
+    return str(place) if isinstance(place, S3Path) else os.path.realpath(place)
 
 
 @contextmanager
@@ -155,16 +171,35 @@ _READING = (
     ),
     _field("--weight", help="The weight of each row."),
     _field("--ignore", multiple=True, help="Leave a field out. Repeatable."),
-    _field("--categorical", multiple=True, help="Make a 0/1 column for each value of a field. Repeatable."),
+    _field(
+        "--categorical",
+        multiple=True,
+        help="Make a 0/1 column for each value of a field; auto takes all text. Repeatable.",
+    ),
     option(
         "--missing", metavar="skip|mean|NUMBER", callback=_missing, help="What to do about empty features."
     ),
+    option(
+        "--missing-id",
+        multiple=True,
+        metavar="TEXT",
+        help="Leave out records with this id, such as NULL. Repeatable.",
+    ),
     option("--on-error", type=click.Choice(["raise", "skip"]), default="raise", help="For bad records."),
     option("--op", type=click.Choice(["set", "add", "delete"]), default="set", help="For each entry."),
-    option("--layout", type=click.Choice(["entries", "rows"]), help="What a record is, if that is unclear."),
+    option(
+        "--layout",
+        type=click.Choice(["entries", "rows", "lists", "baskets"]),
+        help="What a record is, if that is unclear.",
+    ),
     option("--row-type", type=click.Choice(["int", "str"]), help="Fix the type of the row keys."),
     option("--col-type", type=click.Choice(["int", "str"]), help="Fix the type of the column keys."),
-    option("--format", metavar="NAME", help="csv, jsonl, parquet, arrow, mtx, libsvm, uci, npy or npz."),
+    option(
+        "--format",
+        metavar="NAME",
+        help="csv, json, jsonl, parquet, arrow, xlsx, arff, mtx, libsvm, uci, npy or npz.",
+    ),
+    option("--sheet", metavar="NAME", help="The sheet of a workbook."),
     option("--header/--no-header", default=None, help="Whether the first line holds names."),
     option("--delimiter", callback=_delimiter, help="What separates fields; 'tab' for a tab."),
     option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),

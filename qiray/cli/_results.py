@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import math
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,6 +13,7 @@ from qiray.cli._options import OutputFile, group, naming_flags, option, refuse_g
 from qiray.cli._sources import require_existing
 from qiray.cli._terminal import say, say_table, tell
 from qiray.cli._wording import for_shell
+from qiray.storage import S3Path
 
 if TYPE_CHECKING:
     from qiray import Report
@@ -96,14 +96,15 @@ class Naming:
         else:
             require_existing(self.labels)
 
-    def of(self, keys: Sequence[Any]) -> dict[str, list[str | None]]:
-        """A `label` column, or nothing without --labels."""
+    def of(self, keys: Sequence[Any], columns: Sequence[Any] | None = None) -> dict[str, list[str | None]]:
+        """A `label` column, or nothing without --labels. A list of names labels `columns` in order."""
         if self.labels is None:
             return {}
         if self._read is None:
             from qiray.formats._labels import read_labels
 
-            self._read = read_labels(self.labels, key=self.key, label=self.label)
+            every = keys if columns is None else columns
+            self._read = read_labels(self.labels, key=self.key, label=self.label, columns=every)
             for note in self._read.notes:
                 tell(f"{self.labels}: {for_shell(note)}")
         labels = self._read.of(keys)
@@ -137,7 +138,7 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Records):
         lines = zip(*value.columns.values(), strict=True)
         value = [dict(zip(value.columns, line, strict=True)) for line in lines]
-    elif dataclasses.is_dataclass(value):
+    elif dataclasses.is_dataclass(value) and not isinstance(value, S3Path):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif hasattr(value, "tolist"):
         value = value.tolist()
@@ -147,7 +148,7 @@ def _plain(value: Any) -> Any:
         return list(map(_plain, value))
     if isinstance(value, float) and not math.isfinite(value):
         return None
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+    return value if value is None or isinstance(value, str | int | float) else str(value)  # a path
 
 
 def describe(report: "Report") -> str:

@@ -24,19 +24,30 @@ KEY_TYPES = "row_type", "col_type"
 @contextmanager
 def opened(source: str, reading: dict[str, Any], cluster: dict[str, Any]) -> Iterator["Store"]:
     """A store that exists, or a file read into memory. Nothing is created on disk."""
-    if not is_named(source):
-        refuse_cluster_options()
-        require_existing(source)
     if is_store(source):
         refuse_given(READING_NAMES, f"is for reading a data file, and {source!r} is a store.")
+        with existing_store(source, cluster, read_only=True) as store:
+            yield store
+        return
+    refuse_cluster_options()
+    require_existing(source)
     with announcing_compilation():
-        if is_store(source):
-            store = open_store(source, cluster)
-        else:
-            store, result = loaded(source, reading)
-            tell(for_shell(str(result)))
+        store, result = loaded(source, reading)
+        tell(for_shell(str(result)))
         with store:
             yield store
+
+
+@contextmanager
+def existing_store(source: str, cluster: dict[str, Any], *, read_only: bool) -> Iterator["Store"]:
+    """A reader takes no lock, so it neither waits for a writer nor gets in its way."""
+    if not is_named(source):
+        refuse_cluster_options()
+    if not is_store(source):
+        require_existing(source)
+        raise click.ClickException(f"{source!r} is not a store. Give a store's folder or URL, or @NAME.")
+    with announcing_compilation(), open_store(source, cluster, read_only=read_only) as store:
+        yield store
 
 
 def open_store(source: str, cluster: dict[str, Any], **options: Any) -> "Store":
@@ -71,16 +82,28 @@ def is_named(source: str) -> bool:
 
 
 def is_store(source: str) -> bool:
-    """Any other folder is taken for one of Parquet files."""
-    path = os.path.expanduser(source)
-    if is_named(source) or source == "-" or not os.path.isdir(path):
+    """Any other folder or prefix is taken for one of Parquet files."""
+    if is_named(source) or source == "-":
         return is_named(source)
-    from qiray.shard.durable._folder import SHARD_FOLDER
-    from qiray.shard.durable._lock import LOCK
-    from qiray.shard.durable._manifest import MANIFEST
+    from qiray.storage import locate
 
-    names = set(os.listdir(path))
-    return {MANIFEST, LOCK} <= names or any(map(SHARD_FOLDER.fullmatch, names))
+    path = str(locate(source))
+    names = set(os.listdir(path)) if os.path.isdir(path) else set()
+    return {"manifest.json", "lock"} <= names or any(name.startswith("shard-0") for name in names)
+
+
+def is_file(source: str) -> bool:
+    from qiray import storage
+
+    return storage.is_file(storage.locate(source))
+
+
+def is_vacant(source: str) -> bool:
+    """Whether a folder or a prefix is empty or absent."""
+    from qiray.storage import S3Path, list_files, locate
+
+    place = locate(source)
+    return not (list_files(place) if isinstance(place, S3Path) else place.is_dir() and any(place.iterdir()))
 
 
 def refuse_cluster_options() -> None:
@@ -90,12 +113,18 @@ def refuse_cluster_options() -> None:
 def require_existing(source: str) -> None:
     if source == "-" and sys.stdin.isatty():
         raise click.UsageError("- means standard input, but nothing is piped to it.")
-    path = os.path.expanduser(source)
-    if source == "-" or os.path.exists(path):
-        return
     import difflib
 
-    folder, name = os.path.split(path.rstrip(os.sep))
+    from qiray.storage import S3Path, locate
+
+    place = locate(source)
+    if isinstance(place, S3Path):
+        if is_file(source) or not is_vacant(source):
+            return
+        raise click.ClickException(f"There is nothing at {str(place)!r}. Check the URL.")
+    if source == "-" or (source and os.path.exists(place)):
+        return
+    folder, name = os.path.split(place)
     neighbours = os.listdir(folder or ".") if os.path.isdir(folder or ".") else []
     if close := difflib.get_close_matches(name, neighbours, n=1, cutoff=0.8):
         advice = f"Did you mean {os.path.join(folder, close[0])!r}?"

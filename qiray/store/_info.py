@@ -1,12 +1,12 @@
 """A store's sizes, shard by shard."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
 from qiray._display import html_facts, html_panel, html_table
 from qiray._hints import advice, hint, joined
 from qiray._portable import PortableResult
 from qiray.shard._shard import ShardInfo
+from qiray.storage import Location
 
 _HEADINGS = ("shard", "rows", "entries", "mass", "memory", "log", "restarts", "pid", "node")
 
@@ -32,7 +32,7 @@ class StoreInfo(PortableResult):
     layout: str
     backend: str
     name: str | None
-    path: Path | None
+    path: Location | None
     row_type: str | None
     col_type: str | None
     outputs: int | None

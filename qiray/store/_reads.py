@@ -1,5 +1,6 @@
 """The methods of a store that read it and draw from it."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Literal, overload
 
 import numpy as np
@@ -89,6 +90,7 @@ class Reads(Handle):
         *,
         format: Literal["parquet", "csv", "tsv", "mtx"] | None = None,
         layout: Literal["entries", "rows", "targets"] | None = None,
+        storage_options: Mapping[str, object] | None = None,
     ) -> "ExportResult":
         """Write one version of the store to a file, from which `ingest` reads back exactly the same values.
 
@@ -99,6 +101,7 @@ class Reads(Handle):
             format: By default, the one that the name shows.
             layout: "entries" writes a record for each entry. "rows", the default for a dense store, writes
                 one for each row, with its targets. "targets" writes the targets and weights alone.
+            storage_options: For an s3:// URL, as for `Store`.
 
         Returns:
             What was written. Its `notes` name whatever the file cannot hold.
@@ -109,7 +112,26 @@ class Reads(Handle):
         """
         from qiray.store._export import export
 
-        return export(self._client, path, format=format, layout=layout)
+        return export(self._client, path, format=format, layout=layout, storage_options=storage_options)
+
+    def backup(self, path: PathLike, *, storage_options: Mapping[str, object] | None = None) -> None:
+        """Copy one version of the store, batch ids included, while its writers carry on.
+
+        Args:
+            path: A new or empty folder, or an s3:// prefix. `Store(path)` opens the copy.
+            storage_options: For an s3:// prefix, as for `Store`.
+
+        Raises:
+            StorageError: The destination is not empty, or cannot be written.
+
+        Examples:
+            >>> qiray.Store.from_matrix(np.eye(3)).backup("copy.qiray")
+            >>> qiray.Store("copy.qiray", read_only=True).shape
+            (3, 3)
+        """
+        from qiray.store._backup import back_up
+
+        back_up(self._client, path, storage_options)
 
     def sample_rows(self, n: int, *, rng: Seed = None) -> Sample:
         """Draw rows independently, each with probability ‖Aᵢ‖² / ‖A‖²_F. A draw takes O(log rows).

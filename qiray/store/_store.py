@@ -32,7 +32,8 @@ class Store(Writes, Reads):
     if the store is closed or a shard does not answer. A write that cannot be stored raises `StorageError`.
 
     Args:
-        path: The folder of a durable store, which is created or reopened. None keeps the store in memory.
+        path: The folder or the s3:// prefix of a durable store, which is created or reopened. None keeps the
+            store in memory.
         columns: The keys, or the number, of a dense store's columns. None makes a sparse store.
         backend: "local" runs the shards in this process, and "ray" runs them as actors.
         shards: How many parts the rows are spread over. A durable store that has another number is resharded.
@@ -47,6 +48,10 @@ class Store(Writes, Reads):
         col_type: The same for the column keys.
         sync: Whether a durable write waits until it is on the disk.
         timeout: Seconds to wait for a shard that is starting, restarting or silent.
+        read_only: Opens a durable store as it is now, also while another process writes to it. Later writes
+            are not seen. It needs no permission to write, and changes no file.
+        storage_options: For an s3:// path, the endpoint, the region and the keys. By default they come from
+            the usual `AWS_*` variables.
 
     Raises:
         InputError: An argument is refused, or contradicts the store that is at `path`.
@@ -77,10 +82,22 @@ class Store(Writes, Reads):
         col_type: KeyType | None = None,
         sync: bool = True,
         timeout: float = 120.0,
+        read_only: bool = False,
+        storage_options: Mapping[str, object] | None = None,
     ) -> None:
         schema = make_schema(columns, row_type, col_type)
         cluster = {"name": name, "address": address, "namespace": namespace, "shard_options": shard_options}
-        self._client = Client(open_backend(backend, schema, path, shards, sync, timeout, cluster))
+        self._client = Client(
+            open_backend(
+                backend,
+                schema,
+                path,
+                shards,
+                sync,
+                timeout,
+                cluster,
+            )
+        )
 
     @classmethod
     def from_matrix(
@@ -110,7 +127,7 @@ class Store(Writes, Reads):
             >>> qiray.Store.from_matrix(np.eye(3)).shape
             (3, 3)
         """
-        block, labels = as_block(A, "A"), None
+        block, labels = as_block(A, "A", widen=False), None
         if options.get("columns") is not None:
             labels = column_keys(A, make_schema(options["columns"], None, None).col_type, "A")
         elif isinstance(block, np.ndarray):
@@ -150,6 +167,8 @@ class Store(Writes, Reads):
         rest: dict[str, Any] = dict(options)
         own = {name: rest.pop(name) for name in inspect.signature(cls).parameters if name in rest}
         schema = make_schema(own.pop("columns", None), own.get("row_type"), own.get("col_type"))
+        if "storage_options" in own:  # for the source as well
+            rest["storage_options"] = own["storage_options"]
         return load(functools.partial(cls, **own), source, schema=schema, **rest)[0]
 
     @property

@@ -191,6 +191,9 @@ class Writes(Handle):
         once, so it is written as it is read, and an error says how far it got. A field is given by its name,
         or by its position from 0.
 
+        A store remembers how its first table of features was read. A later table with the same fields needs
+        no options: it gets the same roles and fill values, and a new category adds a column.
+
         Args:
             source: A path or URL, "-" for standard input, or a binary file; an Arrow table, batch, reader or
                 dataset, a data frame, or an iterator of those; or a Ray Dataset, as for `datasink`.
@@ -207,12 +210,17 @@ class Writes(Handle):
             **options: The keywords below.
 
         Other Parameters:
-            layout (str): "entries" or "rows", where the other options do not show what a record is.
+            layout (str): What a record is, where that is unclear: one of the "entries", one of the "rows" of
+                features, one of the "lists" of a row key and its columns, or one of the "baskets" of columns.
             ignore (Fields): Fields to leave out.
-            categorical (Fields): Fields that become one column of 0 and 1 for each of their values.
+            categorical (Fields): Fields that become one column of 0 and 1 for each of their values. "auto"
+                takes every field of text.
             missing (str | float): For an empty cell among features: "skip" the row, or fill in the "mean" or
                 this number.
+            missing_id (str | Sequence[str]): Text that stands for a missing id, such as "NULL". Records with
+                such an id are left out.
             format (str): Such as "csv" or "parquet", where the name and the content do not show it.
+            sheet (str | int): The sheet of a workbook. By default, the first that holds anything.
             header (bool): Whether the first line of text holds the names of the fields.
             delimiter (str): What separates the fields of text.
             decimal (str): The decimal mark, "." or ",".
@@ -221,6 +229,7 @@ class Writes(Handle):
             skip_lines (int): How many lines to pass over at the top.
             progress (Progress): Called with the stage ("reading" or "writing"), the amount done, and the
                 total or None.
+            storage_options (Mapping): For an s3:// source, as for `Store`.
 
         Returns:
             What was read, guessed and skipped. Print it for a summary.

@@ -115,7 +115,7 @@ def test_a_named_store_from_start_to_stop(run, ratings, ray_cluster):
             for source in (f"@films {where}", "ratings.csv")
         )
         assert re.findall(r"\n1,\d+,(\d+)", remote) == re.findall(r"\n1,\d+,(\d+)", local) != []
-        assert "share it with `qiray start" in run("info kept").err
+        assert "share it with `qiray start" in run("delete kept --row 1").err
     finally:
         assert run(f"stop films {where}").status == 0
     assert run(f"list --json {where}").json == {"stores": []}
