@@ -34,3 +34,27 @@ def test_chosen_fields_and_a_damaged_record(tmp_path):
     labels = read_labels(saved(tmp_path, "a,b,c\nx,01,1\ny,02\nz,03,3\n"), key="b", label="a")
     assert labels.of(["01", 1, "03"]) == ["x", None, "z"]
     assert "line 3" in labels.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "columns", "is_noted"),
+    [
+        ("up\nheat\njaws\n", [0, 1, 2], False),
+        ("up\nheat\njaws\n", [1, 2, 3], False),
+        ("name\nup\nheat\njaws\n", [0, 1, 2], True),
+        ("up\nheat\njaws\nmore\n", [0, 1, 2], True),
+        (
+            "ENSG1\tup\tGene Expression\nENSG2\theat\tGene Expression\nENSG3\tjaws\tGene Expression\n",
+            [0, 1, 2],
+            True,
+        ),
+    ],
+)
+def test_names_without_keys_go_in_the_order_of_the_columns(tmp_path, text, columns, is_noted):
+    labels = read_labels(saved(tmp_path, text), columns=columns)
+    assert (labels.of(columns), bool(labels.notes)) == (["up", "heat", "jaws"], is_noted)
+
+
+@pytest.mark.parametrize("names", [["new york", "los angeles", "rome"], ["Heat, The", "Up", "I, Robot, 2"]])
+def test_names_may_hold_delimiters(tmp_path, names):
+    assert read_labels(saved(tmp_path, "\n".join(names)), columns=[0, 1, 2]).of([0, 1, 2]) == names

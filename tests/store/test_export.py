@@ -1,4 +1,9 @@
+import io
+import sys
+
+import duckdb
 import numpy as np
+import polars as pl
 import pyarrow.parquet as pq
 import pytest
 import scipy.io
@@ -8,6 +13,8 @@ from hypothesis import strategies as st
 from stored import entries, targets
 
 import qiray
+from qiray._errors import SnapshotLostError
+from qiray.client._snapshot import Snapshot
 
 NAMES = ["out.parquet", "out.csv", "out.tsv", "out.mtx"]
 ODD_KEYS = ["007", "7", "NA", " padded ", 'a "b", c;d', "line\r\nbreak", "=1+1", "é👩", "#", "row", "::"]
@@ -122,3 +129,48 @@ def test_a_refused_export_leaves_the_old_file(tmp_path):
     with pytest.raises(qiray.InputError, match="The key '' would not read back"):
         sparse_store(["", "a"], 1, 1).export(path)
     assert [p.read_text() for p in tmp_path.iterdir()] == ["old"]
+
+
+def test_whole_numbers_are_written_as_floats(tmp_path):
+    values = np.append(np.ones(29_999), 0.4)
+    qiray.Store.from_matrix(scipy.sparse.csr_array(values[None])).export(tmp_path / "a.csv")
+    assert pl.read_csv(tmp_path / "a.csv")["value"].to_list() == values.tolist()
+    assert duckdb.read_csv(str(tmp_path / "a.csv")).fetchall()[-1][-1] == 0.4
+
+
+@pytest.mark.parametrize(("name", "codec"), [("a.parquet.gz", "GZIP"), ("a.parquet.zst", "ZSTD")])
+def test_parquet_is_compressed_inside(tmp_path, name, codec):
+    sparse_store(1, 2, 3).export(tmp_path / name)
+    assert pq.read_metadata(tmp_path / name).row_group(0).column(0).compression == codec
+
+
+def test_long_keys_are_wrapped_in_matrix_market(tmp_path):
+    store = sparse_store([" " * 3000, *(f"é {i}" * 30 for i in range(40))], "x" * 998, 1)
+    store.export(tmp_path / "a.mtx")
+    assert max(map(len, (tmp_path / "a.mtx").read_bytes().splitlines(keepends=True))) <= 1024
+    assert bits(qiray.Store.from_file(tmp_path / "a.mtx")) == bits(store)
+    assert scipy.io.mmread(tmp_path / "a.mtx", spmatrix=False).shape == (41, 1)
+
+
+def test_an_export_starts_again_when_its_version_is_lost(tmp_path, monkeypatch):
+    store, chunks = sparse_store(ODD_KEYS, 5, VALUES), Snapshot.chunks
+
+    def lost_once(snapshot, **options):
+        monkeypatch.undo()
+        yield next(chunks(snapshot, **options))
+        raise SnapshotLostError("shard 1 restarted")
+
+    monkeypatch.setattr(Snapshot, "chunks", lost_once)
+    assert store.export(tmp_path / "a.csv").entries == len(VALUES)
+    assert bits(qiray.Store.from_file(tmp_path / "a.csv")) == bits(store)
+
+
+@pytest.mark.parametrize(("is_terminal", "shown"), [(True, r"\x1b[2J\x9b\ré"), (False, "\x1b[2J\x9b\ré")])
+def test_a_terminal_gets_no_control_characters(monkeypatch, is_terminal, shown):
+    class Screen(io.BytesIO):
+        def isatty(self):
+            return is_terminal
+
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(screen := Screen()))
+    sparse_store("\x1b[2J\x9b\ré", 1, 2).export("-")
+    assert screen.getvalue().decode().endswith(f'"{shown}",1,2.0\n')

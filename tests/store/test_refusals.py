@@ -1,3 +1,5 @@
+import datetime
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -114,3 +116,17 @@ def test_bad_options_are_named(options, message):
 def test_a_bad_sample_size_is_refused(n):
     with pytest.raises(qiray.InputError, match="n must be a whole number"):
         qiray.Store.from_matrix(np.eye(2)).sample_rows(n)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        (list(np.ma.masked_equal([[1, 2], [3, 4]], 4)), r"position \(1, 1\) holds null"),
+        (pl.DataFrame({"x": [1.5], "on": [datetime.date(2024, 5, 1)]}), r"A\['on'\] holds Date values"),
+        (np.array([[1, np.inf]], np.float32), r"position \(0, 1\) holds inf"),
+        (sparse.coo_array(([1.0], ([5], [5])), shape=(10**9, 10**9)), "1,000,000,000 rows for 1 entries"),
+    ],
+)
+def test_matrices_that_are_not_what_they_seem(matrix, message):
+    with pytest.raises(qiray.InputError, match=message):
+        qiray.Store.from_matrix(matrix)

@@ -246,6 +246,8 @@ class Chooser:
                 + " if there is one."
                 + self._other_layouts()
             )
+        if col in table.nested() and is_list(table.sample([col]).column(col).type):
+            raise InputError(f"{table.name}: {table.label(col)} holds lists, not ids. " + LISTS_ADVICE)
         if value is None and wants_value:
             self._rule_out_values(others)
         roles = EntryRoles(row, col, value if wants_value else None)

@@ -16,6 +16,11 @@ import qiray
 TABLE = pa.table({"user": ["1", "2", "1"], "item": pa.array([7, 7, 8], pa.uint8()), "rating": [0.1, 2, 0]})
 EXPECTED = {("1", 7): 0.1, ("2", 7): 2, ("1", 8): 0}
 
+
+def run_ends(kind):
+    return pa.RunEndEncodedArray.from_arrays([1, 3, 4, 6], pa.array(["0", "1", "2", "1"], kind))[2:5]
+
+
 SOURCES = {
     "table": lambda: TABLE,
     "batch": lambda: TABLE.to_batches()[0],
@@ -25,6 +30,12 @@ SOURCES = {
     "frames": lambda: (TABLE[i : i + 1].to_pandas() for i in range(3)),
     "dataset": lambda: pyarrow.dataset.dataset(TABLE),
     "scanner": lambda: pyarrow.dataset.dataset(TABLE).scanner(),
+    "scanner of a stream": lambda: pyarrow.dataset.Scanner.from_batches(TABLE.to_reader(1)),
+    "run ends of views": lambda: TABLE.set_column(0, "user", run_ends(pa.string_view())),
+    "run ends of a dictionary": lambda: TABLE.set_column(
+        0, "user", run_ends(pa.dictionary(pa.int8(), pa.string()))
+    ),
+    "pandas sparse": lambda: TABLE.to_pandas().astype({"rating": pd.SparseDtype(float, 0)}),
     "pandas": lambda: TABLE.to_pandas().astype({"user": "category"}),
     "pandas index": lambda: TABLE.to_pandas().set_index("user"),
     "polars": lambda: pl.from_arrow(TABLE),
@@ -103,3 +114,9 @@ def test_a_refused_source_changes_nothing(source, message):
     with pytest.raises(qiray.InputError, match=message):
         store.ingest(source)
     assert store.shape == (0, 0)
+
+
+def test_the_bins_of_a_frame_are_categories():
+    frame = pd.DataFrame({"age": pd.cut([5, 25], [0, 18, 99]), "y": [1, 2]})
+    store = qiray.Store.from_file(frame, target="y", categorical="age")
+    assert store.to_matrix().cols.tolist() == ["age=(0, 18]", "age=(18, 99]"]

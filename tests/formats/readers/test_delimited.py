@@ -2,6 +2,7 @@ import bz2
 import gzip
 import io
 import lzma
+import tarfile
 import zipfile
 
 import pyarrow as pa
@@ -20,6 +21,16 @@ def zipped(data):
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr("inner/ratings.csv", data)
+    return buffer.getvalue()
+
+
+def tarred(data):
+    buffer = io.BytesIO()
+    with tarfile.open(fileobj=buffer, mode="w:gz") as archive:
+        for name in ("inner/._ratings.csv", "inner/ratings.csv"):
+            member = tarfile.TarInfo(name)
+            member.size = len(data)
+            archive.addfile(member, io.BytesIO(data))
     return buffer.getvalue()
 
 
@@ -61,6 +72,11 @@ FORMS = {
     "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
     "lz4": pa.compress(CLEAN.encode(), "lz4", asbytes=True),
     "zip": zipped(CLEAN),
+    "tar.gz": tarred(CLEAN.encode()),
+    "padded xz": b"".join(lzma.compress(part.encode()) + bytes(4) for part in (CLEAN[:20], CLEAN[20:])),
+    "two bzip2 streams": bz2.compress(CLEAN[:20].encode()) + bz2.compress(CLEAN[20:].encode()),
+    "zstd after a skippable frame": b"\x5e\x2a\x4d\x18\x02\0\0\0hi"
+    + pa.compress(CLEAN.encode(), "zstd", asbytes=True),
 }
 
 
@@ -218,9 +234,11 @@ def test_literal_quotes(tmp_path):
         (gzip.compress(CLEAN.encode())[:-12], "damaged, cut short"),
         (lzma.compress(CLEAN.encode())[:30] + bytes(60), "damaged, cut short"),
         (pa.compress(CLEAN.encode() * 9, "zstd", asbytes=True)[:-9], "damaged, cut short"),
+        (lzma.compress(CLEAN.encode()) + b"x" + lzma.compress(BODY.encode())[1:], "damaged, cut short"),
+        (bz2.compress(CLEAN.encode()) + b"x" + bz2.compress(BODY.encode())[1:], "damaged, cut short"),
         (bytes(range(256)) * 40, "neither text nor"),
     ],
-    ids=["empty", "gzip", "xz", "zstd", "binary"],
+    ids=["empty", "gzip", "xz", "zstd", "second xz", "second bzip2", "binary"],
 )
 def test_an_unreadable_file_is_named(tmp_path, content, message):
     with pytest.raises(qiray.InputError, match=f"data.csv.*{message}"):
@@ -245,3 +263,19 @@ def test_messages_escape_control_characters(tmp_path):
     with pytest.raises(qiray.InputError) as refusal:
         ingested(saved(tmp_path, "user,item,rating\n1,1,1\n1,2,\x1b[31mred\n", "\x1b[2J.csv"))
     assert "\x1b" not in str(refusal.value)
+
+
+def test_ids_that_stand_for_none(tmp_path):
+    path = saved(tmp_path, "user,item\n1,2\n\\N,3\n4,-1\n")
+    assert "looks like a missing id" in str(ingested(path)[1])
+    found, result = ingested(path, missing_id=["\\N", "-1"])
+    assert (found, result.skipped) == ({(1, 2): 1}, 2)
+
+
+def test_a_file_url_is_a_path_and_other_schemes_are_named(tmp_path):
+    assert ingested(saved(tmp_path, CLEAN, "a b.csv").as_uri())[0] == EXPECTED
+    qiray.Store().export((tmp_path / "out.csv").as_uri())
+    assert (tmp_path / "out.csv").exists()
+    for call in (qiray.Store().ingest, qiray.Store().export):
+        with pytest.raises(qiray.InputError, match="gs:// is not supported"):
+            call("gs://bucket/a.csv")

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 from stored import dense, ingested, saved, targets
 
@@ -53,6 +55,45 @@ def test_features(tmp_path):
     assert (dense(store).tolist(), targets(store)) == ([[0.1, 1], [1, 0]], {0: [2], 1: [3]})
 
 
-def test_one_array_is_told_from_json_lines(tmp_path):
-    with pytest.raises(qiray.InputError, match="no enclosing array"):
-        ingested(saved(tmp_path, f"[\n{FIRST},\n{FIRST}]"))
+RECORDS = [
+    {"user": 1, "item": "a]", "rating": 4.5, "more": {"x": [1]}},
+    {"user": 2, "item": "b", "rating": 3},
+]
+
+
+@pytest.mark.parametrize("chunk_bytes", [16, 1 << 20])
+@pytest.mark.parametrize(
+    "text",
+    [
+        json.dumps(RECORDS),
+        json.dumps(RECORDS, indent=2),
+        json.dumps(RECORDS, indent=0).replace("\n", "\r\n"),
+        "[\n" + ",\n".join(map(json.dumps, RECORDS)) + "\n]",
+        "\n".join(json.dumps(record, indent=1) for record in RECORDS),
+    ],
+)
+def test_arrays_and_objects_over_several_lines(tmp_path, monkeypatch, chunk_bytes, text):
+    monkeypatch.setattr(_text, "CHUNK_BYTES", chunk_bytes)
+    assert ingested(saved(tmp_path, text))[0] == {(1, "a]"): 4.5, (2, "b"): 3}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (json.dumps(RECORDS)[:-1], "ends inside its array"),
+        (json.dumps(RECORDS, indent=1)[:-9], "is not JSON"),
+        (json.dumps(RECORDS, indent=1).replace("4.5", "x"), "line 5: .* is not JSON"),
+        (json.dumps([*RECORDS, {"user": 1, "item": 1}]), "record 3, field 'rating': the value is missing"),
+        ("[[1, 2, 3]]", "holds no JSON objects"),
+    ],
+)
+def test_a_bad_array(tmp_path, text, message):
+    with pytest.raises(qiray.InputError, match=message):
+        ingested(saved(tmp_path, text, "a.json"))
+
+
+@pytest.mark.parametrize("colon", [":", " :"])
+def test_a_field_may_start_anywhere(tmp_path, monkeypatch, colon):
+    monkeypatch.setattr(_text, "CHUNK_BYTES", 4096)
+    path = saved(tmp_path, '{"a":1,"y":2}\n' * 2000 + f'{{"a":1,"y":2,"b"{colon}7}}\n')
+    assert dense(qiray.Store.from_file(path, target="y", missing=0)).sum(axis=0).tolist() == [2001, 7]

@@ -9,7 +9,7 @@ from sklearn.datasets import dump_svmlight_file
 from stored import dense, entries, ingested, saved, targets
 
 import qiray
-from qiray.formats.readers import _numpy
+from qiray.formats.readers import _numpy, _repeats
 from qiray.formats.text import _decoding as _text
 
 A = np.array([[1.5, 0, -2, 0], [0, 0, 0, 0], [7, 1e-300, 3, 0], [0, 0, 0, 0]])
@@ -140,3 +140,30 @@ def test_npz_refusals(tmp_path):
         np.savez(path, **arrays)
         with pytest.raises(qiray.InputError, match=message):
             ingested(path)
+
+
+@pytest.mark.parametrize("name", ["a.mtx", "a.npz"])
+def test_repeated_positions_add_up_as_in_scipy(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(_repeats, "_SORTED_AT_ONCE", 16)
+    rows, cols, values = np.random.default_rng(0).integers(1, 9, (3, 50))
+    matrix = scipy.sparse.coo_array((values / 2, (rows, cols)))
+    (scipy.io.mmwrite if name == "a.mtx" else scipy.sparse.save_npz)(tmp_path / name, matrix)
+    store = qiray.Store()
+    store.set(rows, cols, 100)
+    assert "repeated positions were added up" in str(store.ingest(tmp_path / name))
+    assert dense(store).tolist() == matrix.toarray().tolist()
+
+
+def test_fortran_exponents(tmp_path):
+    assert ingested(saved(tmp_path, BANNER + "1 2 2\n1 1 1.5D+02\n1 2 2.d-1\n"))[0] == {
+        (0, 0): 150,
+        (0, 1): 0.2,
+    }
+
+
+def test_a_multilabel_file_has_no_targets(tmp_path):
+    path = saved(tmp_path, "2 1:1\n" * 30 + "1,3 1:1\n 2:5 3:6\n")
+    store = qiray.Store.from_file(path)
+    assert (store.shape, targets(store), store.get(31, 2)) == ((32, 3), {}, 5)
+    with pytest.raises(qiray.InputError, match="line 31, target: '1,3' is not one number"):
+        ingested(path, target=0)
