@@ -4,9 +4,9 @@
 #   start-node.sh head [OPTION...]
 #   start-node.sh worker HEAD:6379 [OPTION...]
 #
-# Options go to `ray start`. Every node needs the same Python, Ray and qiray, the shared folder at the same
-# path, and the cluster's token: make it with `ray get-auth-token --generate` on the head, and copy
-# ~/.ray/auth_token to the workers.
+# Options go to `ray start`. Every node needs the same Python, Ray and qiray, and the cluster's token: make
+# it with `ray get-auth-token --generate` on the head, and copy ~/.ray/auth_token to the workers. For a bucket,
+# set the AWS_* variables on the head first. A folder must be at the same path on every node.
 set -euo pipefail
 
 export RAY_AUTH_MODE=token RAY_USAGE_STATS_ENABLED=0

@@ -4,9 +4,11 @@ import os
 import subprocess
 import sys
 import tempfile
+import tracemalloc
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from clusters import keep_ray_on_loopback
 from fits import Live, fit_low_rank
 from measure import Line, duration, median_seconds, rate, timed, within
@@ -14,6 +16,8 @@ from writes import ROWS_OF_10M, entries_table, ingest_seconds
 
 import qiray
 from qiray._workloads import ratings, tall
+from qiray.kernels._panels import empty_panels
+from qiray.sketch._jobs import GramTimes
 
 SCRIPT = """
 import sys
@@ -59,26 +63,77 @@ def on_ray(scale):
             with live.store:
                 times.append([live.time(fit, scale.repeats)[0] for fit in fits.values()])
         for call, ours, peer in zip(fits, *times, strict=True):
-            yield within(f"Ray, 2 shards: `{call}`, {name}", ours, "local", peer, 2)
-    with qiray.Store.from_matrix(ratings(10_000), **remote) as store:
-        ours, peer = (
-            latencies(each, 50 * scale.repeats) for each in (store, qiray.Store.from_matrix(ratings(10_000)))
-        )
-    for call in ours:
+            yield within(f"Ray, 2 shards: `{call}`, {name}", ours, "local", peer, 1.3)
+
+
+def single_calls(scale):
+    keep_ray_on_loopback()
+    import ray
+
+    @ray.remote(num_cpus=0)
+    class Bare:
+        def call(self):
+            pass
+
+    with qiray.Store.from_matrix(ratings(10_000), backend="ray", shards=2) as store:
+        model, bare = qiray.low_rank(store, 10, rng=0), Bare.remote()
+        calls = {
+            "set": (lambda: store.set(1, 1, 1.0), 1.5),
+            "get": (lambda: store.get(1, 1), None),
+            "recommend": (lambda: model.recommend(1), 2.5),
+            "sample_rows(1)": (lambda: store.sample_rows(1), None),
+        }
+        for name, (call, target) in calls.items():
+            # In turns, so that both meet the same machine.
+            pair = call, lambda: ray.get(bare.call.remote())
+            turns = [[median_seconds(each, 50) for each in pair] for _ in range(scale.repeats)]
+            ours, peer = np.median(turns, axis=0)
+            yield within(f"Ray, 2 shards: one `{name}`", ours, "a bare actor call", peer, target)
+        ray.kill(bare)
+
+
+def callers_memory(scale):
+    """What one pass takes in the process that asks for it, when each shard's total is large."""
+    keep_ray_on_loopback()
+    columns, counts = scale(1_000_000), (2, 3 if scale.quick else 16)
+    few, many = (memory_of_a_pass(shards, columns) for shards in counts)
+    for what, ours, peer in zip(("heap", "shared memory"), many, few, strict=True):
         yield Line(
-            f"One `{call}`", f"Ray, 2 shards: {duration(ours[call])}", f"local: {duration(peer[call])}"
+            f"The caller's {what} in a pass over {columns:,} columns",
+            f"{counts[1]} shards: {ours / 2**20:.0f} MiB",
+            f"2 shards: {peer / 2**20:.0f} MiB",
+            f"{ours / max(peer, 1):.2f}× the memory",
+            "at most 1.2×",
+            ours <= 1.2 * peer,
         )
 
 
-def latencies(store, repeats):
-    model = qiray.low_rank(store, 10, rng=0)
-    calls = {
-        "set": lambda: store.set(1, 1, 1.0),
-        "get": lambda: store.get(1, 1),
-        "sample_rows(1)": lambda: store.sample_rows(1),
-        "recommend": lambda: model.recommend(1),
-    }
-    return {name: median_seconds(call, repeats) for name, call in calls.items()}
+def memory_of_a_pass(shards, columns):
+    """Bytes: the peak that it allocates, and how much of Ray's object store it writes or reads."""
+    import ray
+
+    from qiray.backends.ray._internals import connection
+
+    if connection() is not None:
+        ray.shutdown()  # pages that an earlier Ray touched would not be counted again
+    with qiray.Store(backend="ray", shards=shards) as store:
+        for turn in range(2):
+            store.set(np.random.default_rng(turn).integers(10_000, size=columns), np.arange(columns), 1.0)
+        job = GramTimes(empty_panels(1, columns))
+        with store._client.snapshot() as snapshot:
+            shared = shared_bytes()
+            tracemalloc.start()
+            snapshot.fold(job)
+            _, peak = tracemalloc.get_traced_memory()
+            tracemalloc.stop()
+            return peak, shared_bytes() - shared
+
+
+def shared_bytes():
+    """Zero where the system does not say."""
+    status = Path("/proc/self/status")
+    lines = status.read_text().splitlines() if status.exists() else []
+    return sum(int(line.split()[1]) << 10 for line in lines if line.startswith("RssShmem"))
 
 
 def command_line(scale):

@@ -7,11 +7,9 @@ import qiray
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("source", help="a file that Store.ingest reads")
+    parser.add_argument("source", help="a file or URL that Store.ingest reads")
     parser.add_argument("--name", required=True, help="what later jobs connect to")
-    parser.add_argument(
-        "--path", required=True, help="the store's folder, on a file system that all nodes share"
-    )
+    parser.add_argument("--path", required=True, help="s3://bucket/prefix, or a folder that all nodes share")
     parser.add_argument("--shards", type=int)
     options = parser.parse_args()
 

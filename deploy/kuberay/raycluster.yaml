@@ -19,7 +19,6 @@ spec:
           runAsNonRoot: true
           runAsUser: 1000
           runAsGroup: 1000
-          fsGroup: 1000
           seccompProfile:
             type: RuntimeDefault
         containers:
@@ -32,13 +31,9 @@ spec:
             resources:
               requests: {cpu: "2", memory: 8Gi}
               limits: {cpu: "2", memory: 8Gi}
-            # Jobs run on the head, and the job that opens a store checks its folder.
-            volumeMounts: &mounts
-              - {name: data, mountPath: /data}
-        volumes: &volumes
-          - name: data
-            persistentVolumeClaim:
-              claimName: qiray-data
+            # Jobs run on the head. A store's shards get its keys from the job that opens it.
+            envFrom: &bucket
+              - secretRef: {name: qiray-bucket}
   workerGroupSpecs:
     - groupName: shards
       replicas: 2
@@ -62,5 +57,5 @@ spec:
               resources:
                 requests: {cpu: "4", memory: 16Gi}
                 limits: {cpu: "4", memory: 16Gi}
-              volumeMounts: *mounts
-          volumes: *volumes
+              # For tasks that read or write the bucket themselves.
+              envFrom: *bucket

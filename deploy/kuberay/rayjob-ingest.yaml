@@ -1,4 +1,5 @@
-# Loads /data/ratings.csv into the store "ratings", which stays up when the job has ended.
+# Loads ratings.csv into the store "ratings", which stays up when the job has ended.
+# Put your bucket's name in place of my-bucket.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
@@ -6,7 +7,9 @@ metadata:
 spec:
   clusterSelector:
     ray.io/cluster: qiray
-  entrypoint: python jobs/ingest.py /data/ratings.csv --name ratings --path /data/ratings.qiray --shards 4
+  entrypoint: >-
+    python jobs/ingest.py s3://my-bucket/ratings.csv
+    --name ratings --path s3://my-bucket/ratings.qiray --shards 4
   submitterPodTemplate:
     spec:
       restartPolicy: Never

@@ -1,4 +1,5 @@
 # Attaches to the store "ratings", fits it, and recommends for two users. Apply it after rayjob-ingest.yaml.
+# Put your bucket's name in place of my-bucket.
 apiVersion: ray.io/v1
 kind: RayJob
 metadata:
@@ -6,7 +7,7 @@ metadata:
 spec:
   clusterSelector:
     ray.io/cluster: qiray
-  entrypoint: python jobs/recommend.py 1 2 --name ratings --out /data/recommendations.parquet
+  entrypoint: python jobs/recommend.py 1 2 --name ratings --out s3://my-bucket/recommendations.parquet
   submitterPodTemplate:
     spec:
       restartPolicy: Never

@@ -167,4 +167,9 @@ def coordinator_pid(store):
     import ray
 
     handle = store._client.backend._coordinator.handle
-    return ray.get(handle.__ray_call__.remote(lambda _: os.getpid()))
+
+    def answer():
+        with contextlib.suppress(ray.exceptions.ActorUnavailableError):  # it is restarting
+            return ray.get(handle.__ray_call__.remote(lambda _: os.getpid()))
+
+    return eventually(answer)

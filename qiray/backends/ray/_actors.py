@@ -83,6 +83,10 @@ class ShardActor:
         return self._answer_apart(lambda: functools.reduce(unpack(job, keep=False).merge, unpacked))
 
     @ray.method(concurrency_group="pings")
+    def signal(self, request: Packet) -> Packet:
+        return self.call(request)
+
+    @ray.method(concurrency_group="pings")
     def ping(self) -> float:
         """For how many seconds the shard has been waiting for its storage."""
         return getattr(self._shard, "stalled_for", float)()

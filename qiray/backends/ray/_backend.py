@@ -7,6 +7,7 @@ from typing import Any
 
 from qiray import __version__
 from qiray._errors import InputError, UnavailableError
+from qiray._hints import advice, hint
 from qiray.backends._protocol import Backend, StoreOptions
 from qiray.backends.ray import _internals as internals
 from qiray.backends.ray import _registry as registry
@@ -25,7 +26,9 @@ def open_ray(options: StoreOptions) -> Backend:
     shard_options = check_shard_options(options.cluster.get("shard_options", {}))
     if name is None:
         if "namespace" in options.cluster:
-            raise InputError("namespace= is for named stores; give name= too, or leave it out")
+            raise InputError(
+                hint("namespace") + " is for named stores; give " + hint("name") + " too, or leave it out"
+            )
         session.join(address, options.timeout, "private")
         with launched(options, shard_options, None) as backend:
             return backend
@@ -35,7 +38,9 @@ def open_ray(options: StoreOptions) -> Backend:
     if internals.ray_ends_with_this_process():
         warnings.warn(
             f"the store {name!r} will end with this process, and so will the Ray that it runs on. For it to "
-            'outlive this job, run `ray start --head` first, or give the address="head:6379" of a cluster',
+            "outlive this job, run `ray start --head` first, or give the "
+            + hint("address", "head:6379")
+            + " of a cluster",
             RuntimeWarning,
             stacklevel=4,
         )
@@ -49,7 +54,7 @@ def open_ray(options: StoreOptions) -> Backend:
     try:
         backend.submit(0, Shard.settle, options.schema).result()
     except InputError as error:
-        raise InputError(f"the store {name!r} exists already, and {error}") from None
+        raise InputError(f"the store {name!r} exists already, and " + str(error)) from None
     return backend
 
 
@@ -98,12 +103,16 @@ def _require(name: Any, address: str | None, namespace: Any, timeout: float) -> 
         return record
     entries = [record.entry for record in registry.records()]
     if elsewhere := [entry.namespace for entry in entries if entry.name == name]:
-        known = f"There is one in the namespace {elsewhere[0]!r}: give namespace={elsewhere[0]!r}"
+        known = f"There is one in the namespace {elsewhere[0]!r}: give " + hint(
+            "namespace", elsewhere[0], repr(elsewhere[0])
+        )
     else:
         names = [repr(entry.name) for entry in entries if entry.namespace == namespace]
         known = f"It has {', '.join(names[:20])}. " if names else ""
-        known += f'Create it with qiray.Store(path, backend="ray", name={name!r})'
-    raise InputError(f"there is no store named {name!r} in this cluster's namespace {namespace!r}. {known}")
+        known += "Create it with " + advice(
+            f'qiray.Store(path, backend="ray", name={name!r})', shell="`qiray start NAME`"
+        )
+    raise InputError(f"there is no store named {name!r} in this cluster's namespace {namespace!r}. " + known)
 
 
 def _attach(record: Registration, timeout: float) -> RayBackend:
@@ -139,6 +148,12 @@ def _check_agreement(record: Registration, options: StoreOptions, shard_options:
     for option, existing, asked, differs in conflicts:
         if differs:
             raise InputError(
-                f"the store {record.entry.name!r} exists already with {option}={existing!r}, not {asked!r}; "
-                "use qiray.connect to take it as it is, shut it down first, or choose another name"
+                f"the store {record.entry.name!r} exists already with "
+                + hint(option, existing, repr(existing))
+                + f", not {asked!r}; "
+                + advice(
+                    "use qiray.connect to take it as it is, shut it down first",
+                    shell="leave that out, `qiray stop` it first",
+                )
+                + ", or choose another name"
             )

@@ -16,6 +16,7 @@ from qiray._errors import QirayError, UnavailableError
 from qiray._hints import hint
 from qiray.backends.ray._wire import pack, unpack
 from qiray.shard._pinned import PASSES
+from qiray.shard._shard import SIGNALS
 
 Send = Callable[[ActorHandle], Any]
 """Starts a call on an actor, and gives the reference to its answer; or a list, with the answer's first."""
@@ -60,9 +61,9 @@ class Peer:
 
 def request(method: Callable[..., Any], arguments: tuple[Any, ...]) -> Send:
     """A call of a method of `Shard` or `PinnedReads`."""
-    is_pass = method in PASSES
-    packet = pack((method, arguments), with_code=is_pass)
-    return lambda actor: (actor.scan if is_pass else actor.call).remote(packet)
+    entrance = "scan" if method in PASSES else "signal" if method in SIGNALS else "call"
+    packet = pack((method, arguments), with_code=entrance == "scan")
+    return lambda actor: getattr(actor, entrance).remote(packet)
 
 
 @contextlib.contextmanager

@@ -11,6 +11,7 @@ from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from qiray._errors import StorageError, UnavailableError
+from qiray._hints import hint
 
 
 def check_shared(folder: Path, nodes: list[dict[str, Any]], timeout: float) -> None:
@@ -43,7 +44,7 @@ def check_shared(folder: Path, nodes: list[dict[str, Any]], timeout: float) -> N
             except TimeoutError:
                 raise UnavailableError(
                     f"{where} did not say within {timeout:g} s whether it sees {str(folder)!r}; "
-                    "see `ray status`, or give a longer timeout="
+                    "see `ray status`, or give a longer " + hint("timeout")
                 ) from None
             except RayError:
                 continue  # the node has just left; a shard checks its own folder as it starts

@@ -3,10 +3,12 @@
 import contextlib
 import os
 import sys
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import ray
 from ray._private import node, ray_constants, worker
 from ray.experimental import internal_kv
 
@@ -29,6 +31,8 @@ def private_ray_settings() -> Iterator[None]:
         # Without a dashboard this process only reports usage, and it queries cloud metadata even when off.
         (node.Node, "start_api_server", lambda *_, **__: None),
     ]
+    if missing := [name for owner, name, _ in replacements if not hasattr(owner, name)]:
+        warn_not_private(f"lacks {' and '.join(missing)}, with which qiray keeps it to this machine")
     with contextlib.ExitStack() as undo:
         for owner, name, value in replacements:
             if hasattr(owner, name):
@@ -41,6 +45,15 @@ def private_ray_settings() -> Iterator[None]:
                 undo.callback(os.environ.pop, name, None)
             os.environ[name] = value
         yield
+
+
+def warn_not_private(reason: str) -> None:
+    warnings.warn(
+        f"Ray {ray.__version__} {reason}. So the Ray that qiray starts may accept connections from other "
+        "machines, or contact other hosts. Upgrade qiray, install an older Ray, or call ray.init first",
+        RuntimeWarning,
+        stacklevel=2,
+    )
 
 
 def address_of_ray_start() -> str | None:

@@ -45,7 +45,7 @@ def launched(
             if not _started(actors, options.timeout):
                 raise UnavailableError(
                     f"the shards did not start within {options.timeout:g} s: "
-                    f"{Placement(shard_options).obstacle(count)}"
+                    + Placement(shard_options).obstacle(count)
                 )
             contents = f"{spec.store_id} {options.path}" if spec else None
             life = Actors(actors[:-1], actors[-1], entry, contents)

@@ -11,6 +11,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from qiray._errors import InputError, UnavailableError
+from qiray._hints import advice, hint
 from qiray.backends.ray import _internals as internals
 
 Node = dict[str, Any]
@@ -19,6 +20,7 @@ _OPTIONS = ("num_cpus", "memory", "resources", "label_selector")
 _NODE_ID = "ray.io/node-id"
 _HEAD = "node:__internal_head__"
 _MOST_SHARDS_A_NODE = 4
+_ASK_FOR_LESS = advice("ask for less in shard_options", shell="ask for less with --cpus and --memory")
 
 
 def check_shard_options(options: Any) -> dict[str, Any]:
@@ -77,7 +79,7 @@ class Placement:
         """A cluster may still grow, so only a private Ray refuses at once."""
         fits = sum(map(self._room, self.nodes)) >= shards
         if self._is_private() and not fits:
-            raise UnavailableError(f"the shards cannot start: {self.obstacle(shards)}")
+            raise UnavailableError("the shards cannot start: " + self.obstacle(shards))
         cpus = sum(node["Resources"].get("CPU", 0) for node in self._living)
         if fits and "CPU" in self._needs and cpus - shards * self._needs["CPU"] < 1:
             warnings.warn(
@@ -101,18 +103,20 @@ class Placement:
             return "the cluster has only a head without CPUs, which takes no shards; add a worker node"
         if not self._needs:
             return (
-                "their processes are slow to start or to recover; see `ray status`, or give a longer timeout="
+                "their processes are slow to start or to recover; see `ray status`, or give a longer "
+                + hint("timeout")
             )
         wanted = ", ".join(f"{amount:,g} {name}" for name, amount in self._needs.items())
         room = int(min(sum(map(self._room, selected)), shards))
         if room < shards:
             return (
                 f"each of the {shards} needs {wanted}, and the cluster's nodes have room for {room}; "
-                "ask for less in shard_options, use fewer shards, or add nodes"
+                + _ASK_FOR_LESS
+                + ", use fewer shards, or add nodes"
             )
         return (
             f"each needs {wanted}, which other work may be holding; "
-            "see `ray status`, ask for less in shard_options, or give a longer timeout="
+            "see `ray status`, " + _ASK_FOR_LESS + ", or give a longer " + hint("timeout")
         )
 
     def _room(self, node: Node) -> float:

@@ -11,6 +11,7 @@ import ray
 from ray.exceptions import AuthenticationError, RayError
 
 from qiray._errors import InputError, UnavailableError
+from qiray._hints import hint
 from qiray.backends.ray import _internals as internals
 
 _PROBE_SECONDS = 10.0
@@ -40,11 +41,19 @@ def join(address: str | None, timeout: float, purpose: Literal["private", "publi
         elif purpose == "find":
             raise UnavailableError(
                 "no Ray cluster is running on this machine; start one with `ray start --head`, "
-                'or give address="head:6379" or set RAY_ADDRESS'
+                "or give " + hint("address", "head:6379") + " or set RAY_ADDRESS"
             )
         else:
             with internals.private_ray_settings():
                 ray.init(address="local", include_dashboard=False, **_QUIET)
+            _warn_unless_on_loopback()
+
+
+def _warn_unless_on_loopback() -> None:
+    """A later Ray may keep the settings that qiray changes, and no longer heed them."""
+    host, _ = _split(ray.get_runtime_context().gcs_address)
+    if host not in ("127.0.0.1", "::1", "localhost"):
+        internals.warn_not_private(f"listens on {host} although it was told not to")
 
 
 def _connect(address: str, timeout: float) -> None:
@@ -79,7 +88,7 @@ def _check_connection(address: str | None) -> None:
     if port != current_port or not _same_machine(host, current_host):
         raise InputError(
             f"this process is connected to the Ray cluster at {current}, not {address!r}; "
-            "leave address= out, or call ray.shutdown() first"
+            "leave " + hint("address") + " out, or call ray.shutdown() first"
         )
 
 

@@ -2,6 +2,7 @@ import os
 import pickle
 import re
 import signal
+import threading
 import time
 from contextlib import contextmanager, suppress
 from typing import ClassVar
@@ -10,9 +11,12 @@ import numpy as np
 import pytest
 import ray
 from clusters import coordinator_pid, eventually, living_actors
+from ray.actor import ActorMethod
 
 import qiray
+from qiray.backends._protocol import call_all
 from qiray.kernels._hashing import split_by_shard
+from qiray.shard._shard import Shard
 
 
 @contextmanager
@@ -75,6 +79,86 @@ def test_a_silent_shard_is_an_error_after_the_deadline_and_the_write_can_be_sent
     assert store.get(range(10), 0).tolist() == list(range(101, 111))
 
 
+def test_the_clock_runs_only_while_the_caller_waits(store):
+    backend, pid = with_timeout(store, 1.5)._client.backend, store.info().shards[0].pid
+    with frozen(pid):
+        reply = backend.submit(0, Shard.status)
+        time.sleep(1.5)  # as a stream reads its next batch
+        threading.Timer(0.7, os.kill, [pid, signal.SIGCONT]).start()
+        assert reply.result().shard == 0
+
+
+def test_silent_shards_share_one_timeout(store):
+    first, second = (shard.pid for shard in store.info().shards)
+    backend = with_timeout(store, 0.5)._client.backend
+    backend._shards[1].timeout = 3600
+    with (
+        frozen(first),
+        frozen(second),
+        pytest.raises(qiray.UnavailableError, match=r"shard 0 .* did not answer"),
+    ):
+        call_all(backend, Shard.status)
+
+
+def test_a_shard_that_runs_out_of_memory_in_a_pass_says_so_and_goes_on(store):
+    class Greedy:
+        labelled: ClassVar = False
+        size = 1
+        merge = staticmethod(np.add)
+
+        def start(self):
+            return np.zeros(1 << 58)
+
+    with (
+        store._client.snapshot() as snapshot,
+        pytest.raises(qiray.UnavailableError, match="ran out of memory"),
+    ):
+        snapshot.fold(Greedy())
+    assert store.nnz == 10
+
+
+def drawn_masses(store):
+    """The mass of each row, as draws see it."""
+    sample = store.sample_rows(2000, rng=0)
+    return dict(zip(sample.keys.tolist(), sample.probabilities * store.mass, strict=True))
+
+
+def test_a_frozen_coordinator_holds_up_nothing_and_every_draw_sees_a_finished_write(store):
+    writer, reader, coordinator = with_timeout(store, 3600), with_timeout(store, 3600), coordinator_pid(store)
+    for value in 20, 30:
+        reader.sample_rows(1)
+        with frozen(coordinator):
+            writer.set(0, 0, value)
+            if value == 30:
+                assert drawn_masses(reader)[0] == pytest.approx(900)
+        assert drawn_masses(reader)[0] == pytest.approx(value**2)
+
+
+def test_every_draw_sees_the_writes_of_another_handle(store):
+    writer, rng = with_timeout(store, 120), np.random.default_rng(0)
+    for _ in range(30):
+        for row, value in rng.integers(10, size=(rng.integers(1, 4), 2)).tolist():
+            writer.set(row, 0, 20 + value)
+        assert drawn_masses(store)[row] == pytest.approx((20 + value) ** 2)
+
+
+def test_a_write_is_one_call_and_a_draw_calls_the_coordinator_and_one_shard(store, monkeypatch):
+    calls, send = [], ActorMethod.remote
+    monkeypatch.setattr(ActorMethod, "remote", lambda *arguments: calls.append(1) or send(*arguments))
+
+    def fewest_calls(work):
+        """Of several tries, since a promise may lapse in any one."""
+        counts = []
+        for _ in range(10):
+            calls.clear()
+            work()
+            counts.append(len(calls))
+        return min(counts)
+
+    assert fewest_calls(lambda: store.sample_rows(1)) == 2
+    assert fewest_calls(lambda: store.set(1, 1, 1)) == 1
+
+
 def test_a_pass_may_outlast_the_deadline_and_holds_up_no_writer(store, tmp_path):
     writer = pickle.dumps(store)
 
@@ -88,10 +172,10 @@ def test_a_pass_may_outlast_the_deadline_and_holds_up_no_writer(store, tmp_path)
 
         def add(self, total, rows):
             pickle.loads(writer).add(range(10), 0, 1)
-            time.sleep(4)
+            time.sleep(3)
             return total + rows.values.sum()
 
-    with with_timeout(store, 3.0)._client.snapshot() as snapshot:
+    with with_timeout(store, 2.0)._client.snapshot() as snapshot:
         assert snapshot.fold(SlowSum()) == 55
     assert store.get(range(10), 0).sum() == 75
 
@@ -125,6 +209,7 @@ def test_a_dead_shard_in_memory_is_an_error_and_never_a_smaller_matrix(store):
     assert store.get(kept, 0) == kept + 1
 
 
+@pytest.mark.slow
 def test_a_durable_shard_restarts_even_after_its_folder_was_away_and_closing_leaves_no_actor(
     ray_cluster, tmp_path
 ):

@@ -1,4 +1,4 @@
-"""The deployment, for real: the script's head, two workers, and the manifests' jobs through the Jobs API."""
+"""The deployment, for real: the script's head, two workers, and the manifests' jobs on an S3 server."""
 
 import contextlib
 import os
@@ -16,12 +16,16 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 import ray
+import s3
 import yaml
 from clusters import eventually, free_port, living_actors, output_of, python
 from ray._private.node import Node
 from ray._private.parameter import RayParams
 
 import qiray
+from qiray.storage import locate, open_file, replacing
+
+pytestmark = pytest.mark.slow
 
 DEPLOY = Path(__file__).parents[3] / "deploy"
 MEMORY = 150 << 20
@@ -33,7 +37,7 @@ def run_ray(*arguments):
 
 
 def fetch(url, token):
-    request = urllib.request.Request(url, headers={"Authorization": f"Bearer {token}"})
+    request = urllib.request.Request(url, headers={"Authorization": f"Bearer {token}"} if token else {})
     with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=30) as response:
         return response.read().decode()
 
@@ -54,6 +58,7 @@ def cluster(tmp_path_factory):
         # As in the image, jobs start in the folder that holds jobs/.
         head = subprocess.Popen(
             ["bash", DEPLOY / "start-node.sh", "head", *options],
+            env=os.environ | s3.server().variables,  # the workers have none of them
             cwd=DEPLOY,
             stdout=stack.enter_context(log.open("w")),
             stderr=subprocess.STDOUT,
@@ -73,36 +78,42 @@ def cluster(tmp_path_factory):
             stack.callback(workers[-1].kill_all_processes, check_alive=False, wait=True)
         stack.callback(ray.shutdown)
         yield SimpleNamespace(
-            address=address, api=f"http://127.0.0.1:{api_port}", token=token, workers=workers
+            address=address,
+            api=f"http://127.0.0.1:{api_port}",
+            agent=f"http://127.0.0.1:{ports['dashboard-agent-listen-port']}",
+            token=token,
+            workers=workers,
         )
 
 
 @pytest.fixture(scope="module")
-def volume(cluster, tmp_path_factory):
-    """The shared volume, after both jobs have run. A user rates all but ten of their own genre's items."""
-    volume = tmp_path_factory.mktemp("data")
+def bucket(cluster):
+    """The bucket, after both jobs have run. A user rates all but ten of their own genre's items."""
+    bucket = locate(s3.server().url(), s3.server().options)
     users, items = np.divmod(np.arange(200 * 40), 40)
     rated = (items - users // 10) % 40 >= 10
     ratings = {"user": users, "item": users % 10 * 100 + items, "rating": 1.0 + users % 5}
-    pyarrow.csv.write_csv(pa.table(ratings).filter(rated), volume / "ratings.csv")
+    with replacing(bucket / "ratings.csv") as file:
+        pyarrow.csv.write_csv(pa.table(ratings).filter(rated), file)
     for name in "ingest", "recommend":
         manifest = yaml.safe_load((DEPLOY / "kuberay" / f"rayjob-{name}.yaml").read_text())
-        entry_point = manifest["spec"]["entrypoint"].replace(" /data/", f" {volume}/")
+        entry_point = manifest["spec"]["entrypoint"].replace("s3://my-bucket", str(bucket))
         job = run_ray("job", "submit", "--address", cluster.api, "--", *entry_point.split())
         assert job.returncode == 0, job.stdout + job.stderr
-    return volume
+    return bucket
 
 
-def test_one_job_ingests_and_a_later_one_recommends(volume):
-    results = pq.read_table(volume / "recommendations.parquet").to_pandas()
+def test_one_job_ingests_and_a_later_one_recommends(bucket):
+    with open_file(bucket / "recommendations.parquet") as file:
+        results = pq.read_table(file).to_pandas()
     for user in 1, 2:
         assert sorted(results.key[results["query"] == user]) == list(range(100 * user, 100 * user + 10))
 
 
-def test_the_store_stays_on_the_workers_and_publishes_metrics_until_it_is_shut_down(cluster, volume):
+def test_the_store_stays_on_the_workers_and_publishes_metrics_until_it_is_shut_down(cluster, bucket):
     store = qiray.connect("ratings")  # finds the cluster of `ray start`
     info = store.info()
-    assert (info.nnz, info.path) == (6000, volume / "ratings.qiray")
+    assert (info.nnz, str(info.path)) == (6000, f"{bucket}/ratings.qiray")
     assert sorted(shard.node for shard in info.shards) == sorted(
         2 * [node.node_id for node in cluster.workers]
     )
@@ -127,6 +138,10 @@ def test_the_store_stays_on_the_workers_and_publishes_metrics_until_it_is_shut_d
     store.shutdown()
     assert qiray.list_stores() == []
     eventually(lambda: not any(actor["Name"].startswith("qiray") for actor in living_actors().values()))
+
+
+def test_kuberay_s_probe_is_answered_over_http_without_the_token(cluster):
+    assert "success" in fetch(f"{cluster.agent}/api/healthz", None)
 
 
 def test_a_wrong_or_missing_token_is_refused(cluster, tmp_path):

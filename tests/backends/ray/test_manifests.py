@@ -1,3 +1,4 @@
+import functools
 import json
 import os
 import re
@@ -30,6 +31,22 @@ def strict(schema):
     return schema
 
 
+def patched(manifest, patch):
+    """By the two operations of a JSON patch that the volume's uses."""
+    manifest = json.loads(json.dumps(manifest))
+    for step in patch:
+        *parents, last = (int(key) if key.isdecimal() else key for key in step["path"].split("/")[1:])
+        parent = functools.reduce(lambda node, key: node[key], parents, manifest)
+        if step["op"] == "add":
+            parent[last] = step["value"]
+        else:
+            del parent[last]
+    return manifest
+
+
+MANIFESTS["raycluster-volume"] = patched(MANIFESTS["raycluster"], MANIFESTS["volume-patch"])
+
+
 def parsed_by_ray_start(arguments):
     with warnings.catch_warnings(action="ignore"):
         from ray.scripts.scripts import start
@@ -37,7 +54,7 @@ def parsed_by_ray_start(arguments):
     return start.make_context("start", list(arguments)).params
 
 
-@pytest.mark.parametrize("name", ["raycluster", "rayjob-ingest", "rayjob-recommend"])
+@pytest.mark.parametrize("name", ["raycluster", "raycluster-volume", "rayjob-ingest", "rayjob-recommend"])
 def test_a_manifest_fits_kuberay_s_schema_and_a_misspelt_one_does_not(data, name):
     manifest = MANIFESTS[name]
     schema = json.loads((data / "kuberay" / f"{manifest['kind'].lower()}s.schema.json").read_text())
@@ -48,19 +65,18 @@ def test_a_manifest_fits_kuberay_s_schema_and_a_misspelt_one_does_not(data, name
 
 
 def test_the_manifests_and_the_image_agree():
-    dockerfile, volume = (DEPLOY / "Dockerfile").read_text(), MANIFESTS["volume"]
+    dockerfile = (DEPLOY / "Dockerfile").read_text()
     assert CLUSTER["authOptions"] == {"mode": "token"}
     assert f"RAY_VERSION={CLUSTER['rayVersion']}\n" in dockerfile
     assert GROUPS[0]["rayStartParams"]["num-cpus"] == "0"
-    assert volume["spec"]["accessModes"] == ["ReadWriteMany"]
+    assert (
+        dockerfile.index("USER ") < dockerfile.index("NUMBA_CPU_NAME") < dockerfile.index("RUN qiray compile")
+    )
     for sources in re.findall(r"^COPY (.*) \S+$", dockerfile, re.MULTILINE):
         assert all((DEPLOY.parent / source).exists() for source in sources.split())
     for group in GROUPS:
-        pod = group["template"]["spec"]
-        assert pod["volumes"][0]["persistentVolumeClaim"]["claimName"] == volume["metadata"]["name"]
-        assert pod["containers"][0]["volumeMounts"] == [
-            {"name": pod["volumes"][0]["name"], "mountPath": "/data"}
-        ]
+        (container,) = group["template"]["spec"]["containers"]
+        assert container["envFrom"] == [{"secretRef": {"name": MANIFESTS["secret"]["metadata"]["name"]}}]
         parsed_by_ray_start(f"--{name}={value}" for name, value in group["rayStartParams"].items())
     for job in JOBS:
         assert job["clusterSelector"] == {"ray.io/cluster": MANIFESTS["raycluster"]["metadata"]["name"]}
@@ -69,6 +85,18 @@ def test_the_manifests_and_the_image_agree():
         assert security["runAsNonRoot"] is True
         assert f"USER {security['runAsUser']}:{security['runAsGroup']}\n" in dockerfile
         assert template["spec"]["containers"][0]["image"] == f"qiray:{qiray.__version__}"
+
+
+def test_the_patch_gives_every_pod_the_volume_and_needs_no_secret():
+    cluster, volume = MANIFESTS["raycluster-volume"]["spec"], MANIFESTS["volume"]
+    assert volume["spec"]["accessModes"] == ["ReadWriteMany"]
+    assert "secretRef" not in json.dumps(cluster)
+    for group in cluster["headGroupSpec"], *cluster["workerGroupSpecs"]:
+        pod = group["template"]["spec"]
+        assert pod["volumes"][0]["persistentVolumeClaim"]["claimName"] == volume["metadata"]["name"]
+        assert pod["containers"][0]["volumeMounts"] == [
+            {"name": pod["volumes"][0]["name"], "mountPath": "/data"}
+        ]
 
 
 def test_the_script_gives_ray_start_a_worker_s_options(tmp_path):

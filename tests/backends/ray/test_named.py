@@ -21,6 +21,7 @@ def cluster(ray_cluster):
     eventually(lambda: not named_actors())
 
 
+@pytest.mark.slow
 def test_two_jobs_that_create_one_name_share_one_store_that_outlives_them(cluster, tmp_path):
     code = """
         import sys, ray, qiray
@@ -86,22 +87,36 @@ def test_names_are_kept_by_namespace_and_a_broken_store_can_be_shut_down(cluster
     assert qiray.list_stores(namespace="team") == []
 
 
-def test_a_durable_store_whose_actors_were_stopped_is_made_again(cluster, tmp_path):
-    def create():
-        return qiray.Store(tmp_path, backend="ray", shards=1, name="again")
+def test_handles_follow_a_durable_store_that_is_started_again_unless_it_has_changed(cluster, tmp_path):
+    def create(folder="store"):
+        return qiray.Store(tmp_path / folder, backend="ray", shards=1, name="again")
 
-    old = create()
-    old.set(1, 1, 3)
+    first = create()
+    first.set(1, 1, 3)
+    writing, drawing, stale = (qiray.connect("again") for _ in range(3))
+    model = qiray.low_rank(qiray.connect("again"), rank=1)
     for name in named_actors():
         if "/again/" in name:
             ray.kill(ray.get_actor(name, "qiray"))
     eventually(lambda: not named_actors())
-    new = create()
-    old.shutdown()  # of another life of the name
+    with pytest.raises(qiray.UnavailableError, match="is gone"):
+        writing.get(1, 1)
+
+    second = create()
+    first.shutdown()  # of another life of the name
     assert qiray.list_stores() == ["again"]
-    np.testing.assert_array_equal(new.get([1], [1]), [3])
+    writing.add(1, 1, 1)
+    assert drawing.sample_rows(1).keys.tolist() == [1]
+    np.testing.assert_allclose(abs(model.transform(1)), [4])
+
+    second.shutdown()
+    create("other")
+    for handle in writing, stale:
+        with pytest.raises(qiray.UnavailableError, match="started with other contents; connect to it again"):
+            handle.get(1, 1)
 
 
+@pytest.mark.slow
 def test_a_creator_that_dies_halfway_leaves_no_actor(cluster):
     job = cluster.job("""
         import os, qiray

@@ -8,6 +8,8 @@ from clusters import eventually, living_actors, running_cluster
 import qiray
 from qiray.backends.ray._placement import Placement
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def cluster():

@@ -49,6 +49,7 @@ def test_each_backend_opens_what_the_other_wrote(ray_cluster, tmp_path):
     assert reopened(tmp_path) == expected
 
 
+@pytest.mark.slow
 def test_the_loss_of_a_node_and_then_of_the_whole_cluster(tmp_path):
     with running_cluster(workers=2) as cluster:
         store = qiray.Store(tmp_path, backend="ray", shards=2, name="kept")

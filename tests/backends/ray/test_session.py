@@ -2,9 +2,14 @@ import json
 import os
 from pathlib import Path
 
+import pytest
 from clusters import free_port, output_of, python
+from ray._private import node, ray_constants
+
+from qiray.backends.ray._internals import private_ray_settings
 
 
+@pytest.mark.slow
 def test_a_ray_that_qiray_starts_is_private_and_quiet(ray_cluster, tmp_path):
     """Even when ray was imported with its usual settings, and `ray start` has left an address."""
     code = """
@@ -68,6 +73,18 @@ def test_a_ray_that_qiray_starts_is_private_and_quiet(ray_cluster, tmp_path):
     assert "will end with this process" in named
     assert "each of the 2 needs 1 ssd, and the cluster's nodes have room for 0" in too_large
     assert "disconnected from Ray" in disconnected
+
+
+@pytest.mark.parametrize(
+    ("owner", "hook"), [(ray_constants, "ENABLE_RAY_CLUSTER"), (node.Node, "start_api_server")]
+)
+def test_a_ray_that_lacks_a_hook_is_reported_before_it_starts(monkeypatch, owner, hook):
+    monkeypatch.delattr(owner, hook)
+    with (
+        pytest.warns(RuntimeWarning, match=f"lacks {hook}.*connections from other machines"),
+        private_ray_settings(),
+    ):
+        pass
 
 
 def test_a_search_for_a_cluster_that_is_not_there_says_what_to_do():
