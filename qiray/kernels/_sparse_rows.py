@@ -10,6 +10,7 @@ from qiray.kernels._changes import SET, Changes
 from qiray.kernels._growable import Growable
 from qiray.kernels._intrinsics import MATCH_WIDTH, copy, prefetch
 from qiray.kernels._jit import frozen, kernel
+from qiray.kernels._lanes import Lanes, Run, is_scattered
 from qiray.kernels._segments import CAPACITY, LENGTH, SHORT, START, Pool
 from qiray.kernels._sparse_writes import DEAD, TOP, WANTED
 
@@ -30,6 +31,7 @@ class SparseRows:
         self._words = Growable(np.int64)
         self._state = np.zeros(3, np.int64)
         self._limit = 0
+        self._appetite = 0.0  # words that the last scattered batch took for each entry
 
     @property
     def nbytes(self) -> int:
@@ -44,17 +46,15 @@ class SparseRows:
     def write(self, operation: int, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> Changes:
         """Apply entries in order."""
         rows, cols, values = frozen(rows, np.int64), frozen(cols, np.int64), frozen(values, np.float64)
-        count = len(rows)
-        changes = Changes(np.empty(count), np.empty(count), np.empty(count, np.int64), np.empty(count))
-        writes.count_pending(self._rows.array, rows)
-        done, settled, seen = 0, 0, np.zeros(1 << min(count.bit_length(), 16), np.int32)
-        while True:
-            done, settled = writes.write(
-                *self._memory(), operation, rows, cols, values, done, settled, *changes, seen
-            )
-            if done == count:
-                return changes._replace(rows=changes.rows[:settled], masses=changes.masses[:settled])
-            self._make_room(int(self._state[WANTED]))
+        if not is_scattered(rows):
+            return self._finish(Run(operation, rows, cols, values))
+        lanes, stretch = Lanes(operation, rows, cols, values), int(0.55 * self._appetite * len(rows))
+        if self._state[TOP] + 2 * stretch > self._limit:
+            self._make_room(2 * stretch)
+        self._appetite = lanes.advance(*self._memory(), stretch)
+        for run in lanes.runs:
+            self._finish(run)
+        return lanes.changes()
 
     def fill(self, rows: np.ndarray, block: csr_array) -> np.ndarray:
         """Give distinct empty rows their entries. Returns their masses."""
@@ -99,6 +99,11 @@ class SparseRows:
             self._pool(), self._rows.array, frozen(rows, np.int64), frozen(uniforms, np.float64), cols, values
         )
         return cols, values
+
+    def _finish(self, run: Run) -> Changes:
+        while not run.advance(*self._memory()):
+            self._make_room(int(self._state[WANTED]))
+        return run.changes
 
     def _pool(self) -> Pool:
         words = self._words.array[: self._limit]

@@ -13,6 +13,7 @@ from qiray.kernels._column_masses import ColumnMasses
 from qiray.kernels._dense_rows import DenseRows, with_width
 from qiray.kernels._growable import Growable
 from qiray.kernels._key_index import KeyIndex
+from qiray.kernels._lanes import side_by_side
 from qiray.kernels._sparse_rows import SparseRows
 from qiray.kernels._sum_tree import SumTree
 from qiray.shard._columns import Columns
@@ -220,8 +221,11 @@ class Table:
             return 0
         self._before_change(rows)
         changes = self.storage.write(operation, rows, cols, np.zeros(0) if values is None else values)
-        emptied = self.columns.masses.record(cols, changes.before, changes.after)
-        self._set_masses(changes.rows, changes.masses)
+        emptied = side_by_side(
+            lambda: self.columns.masses.record(cols, changes.before, changes.after),
+            lambda: self._set_masses(changes.rows, changes.masses),
+            len(changes.rows),
+        )
         if self.labels is not None:
             self.labels.follow_entries(rows, self.rows.codes(rows), cols, changes)
         if operation == SET:
