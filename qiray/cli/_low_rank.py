@@ -31,6 +31,12 @@ rank_option = click.option(
 @command("low-rank")
 @click.argument("source")
 @rank_option
+@click.option("--center", is_flag=True, help="Subtract each column's mean first, which makes this PCA.")
+@click.option(
+    "--weighting",
+    type=click.Choice(["binary", "log", "tfidf"]),
+    help="Replace the values first, as for topics.",
+)
 @click.option("--save", type=OutputFile(), help="Keep the model, for `qiray recommend --model`.")
 @click.option("--plot", type=plots.PlotFile(), help="Draw the spectrum, as .png, .svg or .pdf.")
 @fitting_options
@@ -41,6 +47,8 @@ rank_option = click.option(
 def low_rank(
     source: str,
     rank: int,
+    center: bool,
+    weighting: str | None,
     save: str | None,
     plot: str | None,
     fitting: dict[str, Any],
@@ -51,18 +59,21 @@ def low_rank(
 ) -> None:
     """Find the top singular values and vectors.
 
-    The table shows each component's share of the squared norm, and its strongest columns. --out writes the
-    components whole.
+    The table shows each component's share of the squared norm (with --center, of the variance), and its
+    strongest columns. --out writes the components whole.
 
     \b
       qiray low-rank ratings.csv --rank 20 --labels movies.csv --plot spectrum.png
+      qiray low-rank measurements.csv --layout rows --center
+      qiray low-rank word_counts.mtx --weighting tfidf --labels words.txt
     """
     refuse_overwriting([output.out, save, plot], [source, naming.labels])
     with opened(source, reading, cluster) as store:
-        model, mass = fitted(store, rank, fitting), store.mass
+        model = fitted(store, rank, fitting | {"center": center, "weighting": weighting})
         keys = model.columns.tolist()
         labels = naming.of(keys)
-    shares = model.singular_values**2 / mass
+    shares, whole = model.explained_variance_ratio, "variance" if center else "squared norm"
+    assert shares is not None
     if save:
         model.save(save)
         tell(f"Saved the model to {save}.")
@@ -77,11 +88,13 @@ def low_rank(
         "strongest columns": ["; ".join(str(names[place]) for place in places) for places in strongest],
     }
     components = {f"component_{number}": values for number, values in enumerate(model.components, 1)}
+    components |= {} if model.mean is None else {"mean": model.mean}
     document = {"rank": model.rank, "singular_values": model.singular_values, "shares": shares}
     document |= {"columns": keys, "components": model.components, "report": model.report}
+    document |= {"mean": model.mean, "weighting": weighting}
     if labels:
         document["labels"] = labels["label"]
-    summary = f"Rank {model.rank} holds {shares.sum():.1%} of the squared norm.\n{describe(model.report)}"
+    summary = f"Rank {model.rank} holds {shares.sum():.1%} of the {whole}.\n{describe(model.report)}"
     output.deliver({"column": keys, **labels, **components}, document, summary, shown)
 
 

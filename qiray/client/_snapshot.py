@@ -154,9 +154,10 @@ class Snapshot:
         """Independent length-squared draws, in random order: row ids and their probabilities."""
         if self.mass == 0:
             raise no_mass()
-        coordinator, seeds = Coordinator(len(self._parts)), new_seeds(rng, len(self._parts) + 1)
-        coordinator.report([part.status for part in self._parts])
-        counts = coordinator.allocate(count, seeds[-1]).counts
+        seeds = new_seeds(rng, len(self._parts) + 1)
+        counts, _ = Coordinator.of(np.array([part.status.mass for part in self._parts])).allocate(
+            count, seeds[-1]
+        )
         replies = collect(
             self._backend.submit(shard, PinnedReads.draw_rows, self._pin, n, seeds[shard])
             for shard, n in enumerate(counts.tolist())
@@ -270,11 +271,8 @@ class Snapshot:
         self.passes += 1
         self.entries_read += self.entries
         outputs = self._outputs(job.labelled) if getattr(job, "reads_targets", True) else 0
-        totals = collect(
-            self._backend.submit(shard, PinnedReads.fold, self._pin, job, self._request(shard, keys, outputs))
-            for shard in range(len(self._parts))
-        )
-        return functools.reduce(job.merge, totals)
+        requests = [self._request(shard, keys, outputs) for shard in range(len(self._parts))]
+        return self._backend.fold(PinnedReads.fold, self._pin, job, requests)
 
     def _outputs(self, targets: bool) -> int | None:
         return self.schema.outputs if targets else None

@@ -6,7 +6,6 @@ from typing import ClassVar
 import numpy as np
 
 from qiray.data._row_data import RowData
-from qiray.kernels._panels import add_product, empty_panels
 from qiray.sketch._matrices import gram, to_dense, triangle
 
 DIRECT_COLUMNS = 2048
@@ -19,7 +18,8 @@ class Summed:
     """For jobs whose totals add up."""
 
     def merge(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return first + second
+        first += second
+        return first
 
 
 @dataclass(frozen=True)
@@ -66,29 +66,3 @@ class Triangle:
 
     def merge(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return triangle(np.concatenate([first, second])) if len(second) else first
-
-
-@dataclass(frozen=True)
-class GramTimes(Summed):
-    """AᵀA·X, with X and the total as panels."""
-
-    panels: np.ndarray
-    labelled: ClassVar[bool] = False
-
-    @property
-    def size(self) -> int:
-        return self.panels.size // 8  # no work on the whole total for each chunk
-
-    def start(self) -> np.ndarray:
-        return empty_panels(*self.panels.shape[:2])
-
-    def add(self, total: np.ndarray, rows: RowData) -> np.ndarray:
-        matrix = rows.values
-        for panel, out in zip(self.panels, total, strict=True):
-            if isinstance(matrix, np.ndarray):
-                out += ((matrix @ panel).T @ matrix).T
-            else:
-                scores = empty_panels(1, len(rows))[0]
-                add_product(matrix, panel, scores)
-                add_product(matrix, scores, out, transposed=True)
-        return total

@@ -1,11 +1,16 @@
 """Operations that read the same on a dense array and on a sparse one with unsorted columns."""
 
+import functools
+import operator
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from qiray.data._row_data import stack
 from qiray.data._values import Matrix
+from qiray.kernels._dense_rows import with_width
+from qiray.kernels._gram_products import add_gram_product, as_block, zero_block
 from qiray.kernels._panels import add_product, empty_panels, from_panels, to_panels
 from qiray.kernels._threads import in_parallel
 
@@ -36,13 +41,13 @@ def dense_if_full(matrix: Matrix) -> Matrix:
 def scaled_rows(matrix: Matrix, scales: np.ndarray) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * scales[:, None]
-    return _with_values(matrix, matrix.data * scales.repeat(np.diff(matrix.indptr)))
+    return with_values(matrix, matrix.data * scales.repeat(np.diff(matrix.indptr)))
 
 
 def scaled_columns(matrix: Matrix, scales: np.ndarray) -> Matrix:
     if isinstance(matrix, np.ndarray):
         return matrix * scales
-    return _with_values(matrix, matrix.data * scales[matrix.indices])
+    return with_values(matrix, matrix.data * scales[matrix.indices])
 
 
 def row_masses(matrix: Matrix) -> np.ndarray:
@@ -58,7 +63,7 @@ def column_masses(matrix: Matrix) -> np.ndarray:
 
 
 def squared(matrix: Matrix) -> Matrix:
-    return matrix * matrix if isinstance(matrix, np.ndarray) else _with_values(matrix, matrix.data**2)
+    return matrix * matrix if isinstance(matrix, np.ndarray) else with_values(matrix, matrix.data**2)
 
 
 def gram(matrix: Matrix) -> np.ndarray:
@@ -84,6 +89,8 @@ def multiply(matrix: Matrix, block: np.ndarray, transposes: Sequence[bool] = (Fa
         for transposed in transposes:
             block = (block.T @ matrix).T if transposed else matrix @ block
         return block
+    if tuple(transposes) == (False, True):
+        return gram_times(matrix, block)
 
     def on_panel(panel: np.ndarray) -> np.ndarray:
         for transposed in transposes:
@@ -99,5 +106,36 @@ def multiply(matrix: Matrix, block: np.ndarray, transposes: Sequence[bool] = (Fa
     return from_panels(results, block.shape[1])
 
 
-def _with_values(matrix: csr_array, values: np.ndarray) -> csr_array:
+def gram_times(matrix: Matrix, block: np.ndarray, scale: float = 1.0) -> np.ndarray:
+    """scale · AᵀA·block."""
+    laid, parts = as_block(block), [matrix]
+    if not isinstance(matrix, np.ndarray) and matrix.nnz >= max(_THREADED_ENTRIES, 4 * len(block)):
+        middle = int(np.searchsorted(matrix.indptr, matrix.nnz // 2))
+        parts = [_row_range(matrix, 0, middle), _row_range(matrix, middle, matrix.shape[0])]
+
+    def product(part: Matrix) -> np.ndarray:
+        add_gram_product(part, laid, out := zero_block(*laid.shape), scale)
+        return out
+
+    return functools.reduce(operator.iadd, in_parallel(product, parts))[:, : block.shape[1]]
+
+
+def stack_rows(parts: Sequence[Matrix], width: int) -> Matrix:
+    """One below the other, each with zeros in the columns that it lacks."""
+    if isinstance(parts[0], np.ndarray):
+        return stack([with_width(part, width) for part in parts])
+    return stack([csr_array((p.data, p.indices, p.indptr), shape=(p.shape[0], width)) for p in parts])  # type: ignore[union-attr]
+
+
+def with_values(matrix: Matrix, values: np.ndarray) -> Matrix:
+    """The matrix with other values in its entries."""
+    if isinstance(matrix, np.ndarray):
+        return values
     return csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _row_range(matrix: csr_array, start: int, stop: int) -> csr_array:
+    """Without a copy."""
+    part, offsets = csr_array((stop - start, matrix.shape[1])), matrix.indptr[start : stop + 1]
+    part.data, part.indices, part.indptr = matrix.data, matrix.indices, offsets
+    return part

@@ -6,12 +6,18 @@ its eigenvalue, the root of ℓ = Σⱼ cᵢⱼ / (gapᵢⱼ + ℓ). That is c/g
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from qiray.models._report import upper_quantile
 from qiray.sketch._matrices import ROUNDOFF
 
+ZERO = 16 * ROUNDOFF
+"""An eigenvalue below this share of the largest is taken for zero; rounding makes up to about 5 roundoffs."""
+
+_TRIALS = 256
 _UNSEEN_DRAWS = 3  # rows that hold over 3/m of the mass escape m draws less than once in 20
 
 
@@ -37,6 +43,36 @@ def error_of(loss: float, energy: float, mass: float, floor: float) -> float:
     return max(loss / (energy + loss), excess)
 
 
+class Nystrom(NamedTuple):
+    """Eigenvalues of Y·(WᵀY)⁻¹·Yᵀ, and its eigenvectors as combinations of [W, Q] and of Y."""
+
+    values: np.ndarray
+    weights: np.ndarray
+    image_weights: np.ndarray
+    loss: float
+
+
+def nystrom(values: np.ndarray, coupling: np.ndarray, outside: float, rank: int, noise: float = 0) -> Nystrom:
+    """Better vectors from Ritz vectors W and their image Y = G·W = W·diag(values) + Q·coupling.
+
+    G is at least Y·(WᵀY)⁻¹·Yᵀ. It is at most what it would be if every direction orthogonal to W had the
+    energy `outside`. The loss lies between the leading eigenvalues of the two. Those below `noise` are zero.
+    """
+    real = values > max(ZERO * values[0], noise)
+    if not real.any():
+        return Nystrom(np.zeros(0), np.zeros((len(values) + len(coupling), 0)), np.zeros((len(values), 0)), 0)
+    roots = np.sqrt(values[real])
+    factor = np.concatenate([np.diag(values), coupling])[:, real] / roots
+    weights, lengths, right = np.linalg.svd(factor, full_matrices=False)
+    image_weights = np.zeros((len(values), len(roots)))
+    image_weights[real] = right.T / roots[:, None] / lengths
+    upper = np.block([[np.diag(values), coupling.T], [coupling, outside * np.eye(len(coupling))]])
+    most = np.sort(np.append(np.linalg.eigvalsh(upper), np.full(rank, outside)))[-rank:]
+    return Nystrom(
+        lengths**2, weights, image_weights, max(float(most.sum() - np.sum(lengths[:rank] ** 2)), 0)
+    )
+
+
 def solver_loss(values: np.ndarray, residuals: np.ndarray, rank: int) -> float:
     """From Ritz values and residuals. The last of them stands for the spectrum not yet explored."""
     gaps = np.maximum(values[:rank] - values[-1] - residuals[-1], 0)
@@ -45,7 +81,12 @@ def solver_loss(values: np.ndarray, residuals: np.ndarray, rank: int) -> float:
 
 
 def sampling_loss(
-    values: np.ndarray, scores: np.ndarray, masses: np.ndarray, inclusion: np.ndarray, rank: int
+    values: np.ndarray,
+    scores: np.ndarray,
+    masses: np.ndarray,
+    inclusion: np.ndarray,
+    rank: int,
+    rng: np.random.Generator,
 ) -> tuple[float, float, float]:
     """The loss from fitting a sample: its mean, a bound on it, and a bound on what unseen rows may add.
 
@@ -64,7 +105,28 @@ def sampling_loss(
     degrees = np.append(np.ones(terms.shape[1] - 1), max(1, beyond.sum() / max(values[-1], 1e-300)))
     mean = float(terms.sum())
     bound = upper_quantile(mean, mean**2 / max(np.sum(terms**2 / degrees), 1e-300))
+    swaps = _swap_losses(values, np.sqrt(chance @ squares**2), float(beyond.sum()), rank, rng)
+    swap = float(swaps.mean())
+    mean, bound = mean + swap, mean + swap + math.hypot(bound - mean, np.quantile(swaps, 0.99) - swap)
     return mean, bound, _unseen_loss(values, masses[np.argmin(inclusion)], rank)
+
+
+def _swap_losses(
+    values: np.ndarray, deviations: np.ndarray, rest: float, rank: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Trials of what is lost when noise in the eigenvalues puts the wrong ones among the first `rank`.
+
+    Components that share no rows are not coupled, so this is all that they can lose. The energy `rest`,
+    beyond the vectors found, is taken at its worst: as many more like the last of them as it has room for.
+    """
+    if len(values) <= rank:
+        return np.zeros(1)
+    trials = values + deviations * rng.standard_normal((_TRIALS, len(values)))
+    crowd, spread = rest / values[-1], np.median(deviations[rank:] / values[rank:])
+    places = np.arange(1, min(rank, int(crowd / 2)) + 1)
+    unfound = values[-1] * (1 + spread * ndtri(1 - places / (crowd + 1)))
+    everything = np.column_stack([trials, np.broadcast_to(unfound, (_TRIALS, len(unfound)))])
+    return np.maximum(np.sort(everything, axis=1)[:, -rank:].sum(axis=1) - trials[:, :rank].sum(axis=1), 0)
 
 
 def _shifts(couplings: np.ndarray, gaps: np.ndarray) -> np.ndarray:

@@ -1,0 +1,86 @@
+"""Leading eigenvectors by block Lanczos, which stops when their loss is proved small enough."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from qiray.kernels._threads import single_threaded_blas
+from qiray.models.low_rank._direct import Eigenpairs
+from qiray.models.low_rank._loss import Nystrom, allowed_loss, nystrom, rounding_floor
+from qiray.sketch._lanczos import Ritz, lanczos
+
+MAX_STEPS = 500
+
+_LEAST_RANDOM = 4
+_TIED = 0.98  # eigenvalues this close are not told apart before the iteration stops
+
+Apply = Callable[[np.ndarray], np.ndarray]
+
+
+class Iterated(NamedTuple):
+    ritz: Ritz
+    outside: float  # a bound on the energy of any direction orthogonal to the Ritz vectors
+    step: Nystrom
+
+    def pairs(self) -> Eigenpairs:
+        return Eigenpairs(self.ritz.combined(self.step.weights), self.step.values, self.step.loss)
+
+
+@single_threaded_blas()
+def iterate(
+    apply: Apply,
+    shape: tuple[int, int],
+    rank: int,
+    eps: float,
+    rng: np.random.Generator,
+    guess: np.ndarray | None,
+    mass: float = 1,
+    max_steps: float = MAX_STEPS,
+) -> Iterated:
+    """`shape` is that of a block, and `mass` the operator's trace."""
+    steps_left = min(max_steps, MAX_STEPS)
+    while True:
+        known = _known_columns(shape, rank, guess)
+        random = shape[1] - known.shape[1]
+        # A guess may lie in an invariant subspace, so there are always random columns too.
+        start = np.column_stack([known, (rng.random((shape[0], random)) - 0.5) * (12 / shape[0]) ** 0.5])
+        steps, start = lanczos(apply, start, random), start[:0].copy()
+        for ritz in steps:
+            found = _judged(ritz, rank, mass)
+            enough = max(allowed_loss(eps, found.step.values[:rank].sum(), mass), rounding_floor(rank, mass))
+            if found.step.loss <= enough or ritz.steps >= steps_left:
+                break
+        steps_left -= ritz.steps
+        if not _may_have_more_twins(ritz, rank, known):
+            return found
+        if steps_left < 1:
+            return found._replace(step=found.step._replace(loss=max(mass - ritz.values[:rank].sum(), 0)))
+        guess = ritz.vectors()
+
+
+def _known_columns(shape: tuple[int, int], rank: int, guess: np.ndarray | None) -> np.ndarray:
+    size, width = shape
+    if guess is None:
+        return np.zeros((size, 0))
+    known = guess[:, : width - max(_LEAST_RANDOM, (width - rank) // 4)]
+    lengths = np.linalg.norm(known, axis=0)
+    return known[:, lengths > 0] / lengths[lengths > 0]
+
+
+def _judged(ritz: Ritz, rank: int, mass: float) -> Iterated:
+    rest = max(mass - ritz.values.sum(), 0)
+    least = max(ritz.values[-1] + ritz.residuals[-1], rounding_floor(1, mass))
+    outside = min(rest, ritz.hidden_below(least, rest) if ritz.steps > 1 else rest)
+    step = nystrom(ritz.values, ritz.coupling, outside, rank)
+    return Iterated(
+        ritz, outside, step._replace(loss=min(step.loss, max(mass - step.values[:rank].sum(), 0)))
+    )
+
+
+def _may_have_more_twins(ritz: Ritz, rank: int, known: np.ndarray) -> bool:
+    """Random columns find at most as many equal eigenvalues as they are. Whether they all found one."""
+    random, values = len(ritz.values) - known.shape[1], ritz.values[:rank]
+    if random >= len(values) or not np.any(values[random - 1 : -1] >= _TIED * values[:-random]):
+        return False
+    return len(values) - np.sum((known.T @ ritz.vectors()[:, :rank]) ** 2) > random - 0.5

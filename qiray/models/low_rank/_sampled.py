@@ -1,0 +1,192 @@
+"""A subspace from a sample of rows, and how far that may be from the best one."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qiray.client._snapshot import Snapshot
+from qiray.data._values import Matrix
+from qiray.kernels._threads import single_threaded_blas
+from qiray.models._report import Goal, next_sample_size
+from qiray.models.low_rank._direct import Eigenpairs, block_width, through_rows
+from qiray.models.low_rank._in_memory import solve_in_memory
+from qiray.models.low_rank._loss import allowed_loss, error_of, rounding_floor, sampling_loss, solver_loss
+from qiray.sketch._distinct import sample_columns, sample_rows
+from qiray.sketch._matrices import multiply, row_masses, scaled_rows, touched_columns
+
+SMALL_ENTRIES = 1 << 20
+"""A store up to this size is read whole and solved in memory."""
+
+_PILOT_ENTRIES = 1 << 16
+_MAX_SAMPLE_ENTRIES = 1 << 25
+_MAX_SAMPLE_SHARE = 0.25  # of the entries; beyond it passes are cheaper
+_SOLVER_SHARE = 0.1  # of eps, for solving on a sample
+_DEVIATIONS = 2.326  # passed by chance once in a hundred times
+
+
+@dataclass(frozen=True)
+class Attempt:
+    pairs: Eigenpairs
+    error: float
+    route: str
+    sampled: tuple[int, int] = (0, 0)
+
+
+@dataclass(frozen=True)
+class _Drawn:
+    """Rows weighted so that sums over them estimate those over the store, in units of its mass."""
+
+    matrix: Matrix
+    inclusion: np.ndarray
+
+    @classmethod
+    def of(cls, snapshot: Snapshot, count: int, rng: np.random.Generator) -> "_Drawn":
+        sample = sample_rows(snapshot, count, rng)
+        return cls(
+            scaled_rows(sample.rows.values, (sample.inclusion * snapshot.mass) ** -0.5), sample.inclusion
+        )
+
+    def deviation(self, terms: np.ndarray) -> float:
+        """The standard error of the sum of a term for each row."""
+        chance = 1 - self.inclusion
+        centre = terms @ chance / max(chance.sum(), 1e-300)
+        return float(np.sqrt(chance @ (terms - centre) ** 2))
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """`pairs` have the energies that they show in the sample that chose them, which are too high."""
+
+    pairs: Eigenpairs
+    sampled: tuple[int, int]
+    mass: float  # of the sample
+    deviation: float  # of the leading energy
+    mean_loss: float
+    loss: float  # a bound
+    shortfall: float  # how many times too small the sample was
+    entries: int
+
+    def attempt(self, rank: int) -> Attempt:
+        # A subspace looks better on the sample that chose it: by what it lost, and as much again by chance.
+        energy = max(self.pairs.energy(rank) - 2 * self.mean_loss, 0) / self.mass
+        energy = min(energy, 1 - self.loss) if self.loss < 1 else 0
+        error = error_of(self.loss + self.pairs.loss, energy, 1, rounding_floor(rank, 1))
+        return Attempt(self.pairs, error, "sample", self.sampled)
+
+
+@single_threaded_blas()
+def solve_within_budget(
+    snapshot: Snapshot, rank: int, goal: Goal, rng: np.random.Generator, earlier: np.ndarray | None
+) -> Attempt:
+    """One sample; and with `earlier` vectors a second, to tell which are better."""
+    size = goal.n_rows or snapshot.shape[0]
+    fitted = _fit(snapshot, rank, size, goal.n_cols, min(goal.eps, 0.01), rng, earlier)
+    return (fitted if earlier is None else _checked(snapshot, rank, fitted, rng, earlier)).attempt(rank)
+
+
+@single_threaded_blas()
+def solve_by_samples(
+    snapshot: Snapshot, rank: int, goal: Goal, rng: np.random.Generator, earlier: np.ndarray | None, size: int
+) -> Attempt | None:
+    """A pilot, then samples of the size that the last one predicts, while they are cheaper than passes."""
+    rows, share = snapshot.shape[0], _MAX_SAMPLE_SHARE
+    budget = max(min(share * snapshot.entries, _MAX_SAMPLE_ENTRIES), 0 if goal.max_passes else SMALL_ENTRIES)
+    row_length = snapshot.entries / rows
+    pilot = int(np.clip(_PILOT_ENTRIES / row_length, 8 * block_width(rank), 400 * rank + 1000))
+    size = max(pilot, min(size, int(budget / row_length)))
+    fitted, guess, is_checked = None, earlier, False
+    while True:
+        largest = min(rows, max(1, int(budget / row_length)))
+        if size > largest:
+            if goal.max_passes or (fitted and fitted.sampled[0] >= 0.9 * largest):
+                break
+            size = largest  # no pass may follow, so do the best that a sample can
+        fitted = _fit(snapshot, rank, size, None, goal.eps, rng, guess)
+        if is_checked := fitted.attempt(rank).error <= goal.eps or fitted.sampled[0] < size:
+            fitted = _checked(snapshot, rank, fitted, rng, earlier)
+            if fitted.attempt(rank).error <= goal.eps or fitted.sampled[0] < size:
+                break
+        guess, row_length = fitted.pairs.vectors, fitted.entries / size
+        size = next_sample_size(size, fitted.shortfall)
+    if fitted and not is_checked and goal.max_passes < np.inf:  # it may have to stand
+        fitted = _checked(snapshot, rank, fitted, rng, earlier)
+    return fitted and fitted.attempt(rank)
+
+
+def _fit(
+    snapshot: Snapshot,
+    rank: int,
+    n_rows: int,
+    n_cols: int | None,
+    eps: float,
+    rng: np.random.Generator,
+    guess: np.ndarray | None,
+) -> _Fitted:
+    drawn, columns = _Drawn.of(snapshot, n_rows, rng), snapshot.shape[1]
+    matrix, touched = touched_columns(drawn.matrix)
+    if n_cols is None or n_cols >= len(touched):
+        found = solve_in_memory(
+            matrix, rank, _SOLVER_SHARE * eps, rng, None if guess is None else guess[touched]
+        )
+        columns = min(columns, n_cols or columns)
+    else:
+        narrow = sample_columns(matrix, n_cols, rng)
+        found, columns = _through_columns(matrix, narrow, rank, eps, rng), narrow.shape[1]
+    masses, scores = row_masses(matrix), multiply(matrix, found.vectors)
+    mean, seen, unseen = sampling_loss(found.values, scores, masses, drawn.inclusion, rank, rng)
+    mass = float(masses.sum())
+    allowed = max((1 - _SOLVER_SHARE) * allowed_loss(eps, found.energy(rank) / mass, 1), 1e-100)
+    # The first loss falls as 1/rows for wide spectral gaps, and as 1/√rows for none; the second as 1/rows².
+    shortfall = (seen / allowed) ** 1.25 + (unseen / allowed) ** 0.5
+    vectors = np.zeros((snapshot.shape[1], found.vectors.shape[1]))
+    vectors[touched] = found.vectors
+    deviation = drawn.deviation(row_masses(scores[:, :rank]))
+    sizes = len(masses), columns
+    return _Fitted(
+        replace(found, vectors=vectors), sizes, mass, deviation, mean, seen + unseen, shortfall, matrix.size
+    )
+
+
+def _checked(
+    snapshot: Snapshot, rank: int, fitted: _Fitted, rng: np.random.Generator, earlier: np.ndarray | None
+) -> _Fitted:
+    """Measure the subspace on rows that did not choose it. Keep the `earlier` one unless this is better."""
+    if fitted.loss == 0:  # the sample was every row
+        return fitted
+    drawn, vectors = _Drawn.of(snapshot, fitted.sampled[0], rng), fitted.pairs.vectors[:, :rank]
+    squares, mass = multiply(drawn.matrix, vectors) ** 2, float(row_masses(drawn.matrix).sum())
+    energies = squares.sum(axis=1)
+    # On average the best energy is below that in the first sample, so the drop shows what the bound missed.
+    drop = fitted.pairs.energy(rank) / fitted.mass - energies.sum() / mass
+    noise = _DEVIATIONS * np.hypot(fitted.deviation, drawn.deviation(energies))
+    loss = drop + noise if drop - noise > 2 * fitted.loss else fitted.loss
+    if earlier is not None and (rival := _orthonormal(earlier[:, :rank])).shape == vectors.shape:
+        rival_squares = multiply(drawn.matrix, rival) ** 2
+        gains = energies - rival_squares.sum(axis=1)
+        gain, noise = float(gains.sum()), _DEVIATIONS * drawn.deviation(gains)
+        if gain <= noise / 2:
+            vectors, squares, loss = rival, rival_squares, max(loss + gain + noise, 1e-3 * loss)
+    values = squares.sum(axis=0)
+    order = np.argsort(-values, kind="stable")
+    pairs = Eigenpairs(vectors[:, order], values[order], fitted.pairs.loss)
+    shortfall = fitted.shortfall * max(loss / fitted.loss, 1)
+    return replace(fitted, pairs=pairs, mass=mass, mean_loss=0, loss=loss, shortfall=shortfall)
+
+
+def _orthonormal(vectors: np.ndarray) -> np.ndarray:
+    """The nearest orthonormal columns, after some of their rows were dropped; none if too much was."""
+    values, rotation = np.linalg.eigh(vectors.T @ vectors)
+    return vectors @ (rotation / np.sqrt(values) @ rotation.T) if values[0] > 1e-4 else vectors[:, :0]
+
+
+def _through_columns(
+    matrix: Matrix, narrow: Matrix, rank: int, eps: float, rng: np.random.Generator
+) -> Eigenpairs:
+    """Left singular vectors from the sampled columns, and then the whole sampled rows projected on them."""
+    inner = solve_in_memory(narrow, rank, _SOLVER_SHARE * eps, rng)
+    found = through_rows(matrix, multiply(narrow, inner.vectors) / np.sqrt(inner.values), 0)
+    images = multiply(matrix, found.vectors, (False, True))
+    values, rotation = (part[..., ::-1] for part in np.linalg.eigh(found.vectors.T @ images))
+    vectors, values = found.vectors @ rotation, np.maximum(values, 0)
+    residuals = np.linalg.norm(images @ rotation - vectors * values, axis=0)
+    return Eigenpairs(vectors, values, solver_loss(values, residuals, rank))
