@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from qiray import typing as typing
     from qiray.models._loading import load_model
     from qiray.models._report import Report
+    from qiray.models.low_rank._low_rank import low_rank
     from qiray.models.low_rank._model import LowRankModel
-    from qiray.models.low_rank._routes import low_rank
     from qiray.models.recommender._explanation import Explanation
     from qiray.models.recommender._model import Recommender, recommender
     from qiray.models.recommender._settings import RecommenderSettings
@@ -85,7 +85,7 @@ _HOMES = {
     "ExportResult": "store._export",
     "LowRankModel": "models.low_rank._model",
     "Ranking": "models.serving._ranking",
-    "low_rank": "models.low_rank._routes",
+    "low_rank": "models.low_rank._low_rank",
     "RidgeFit": "models.ridge._fit",
     "RidgePath": "models.ridge._fit",
     "ridge": "models.ridge._routes",

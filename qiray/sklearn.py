@@ -12,15 +12,19 @@ from sklearn.base import (
     TransformerMixin,
 )
 from sklearn.utils import check_array, check_random_state
+from sklearn.utils.extmath import svd_flip
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from qiray._errors import InputError
-from qiray.models.low_rank._routes import low_rank
+from qiray._errors import EmptyStoreError, InputError
+from qiray.client._snapshot import Snapshot
+from qiray.models.low_rank._low_rank import low_rank
+from qiray.models.low_rank._model import LowRankModel
+from qiray.models.low_rank._subject import Subject
 from qiray.models.ridge._routes import ridge
-from qiray.store._store import Store
+from qiray.store._store import Store, client_of
 from qiray.typing import MatrixLike, Seed, ValuesLike
 
-__all__ = ["SampledRidge", "SampledSVD"]
+__all__ = ["SampledPCA", "SampledRidge", "SampledSVD"]
 
 _RandomState = Seed | np.random.RandomState
 
@@ -161,7 +165,84 @@ class SampledRidge(MultiOutputMixin, RegressorMixin, _Sampled):
         return self._checked(X) @ self.coef_.T + self.intercept_
 
 
-class SampledSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Sampled):
+class _Projection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Sampled):
+    n_components: int
+    components_: np.ndarray
+
+    def fit(self, X: MatrixLike | Store, y: object = None) -> Self:
+        """Find the components.
+
+        Args:
+            X: The data. A `Store` saves loading one.
+            y: Ignored.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            ValueError: The data or a parameter is refused.
+        """
+        if isinstance(X, Store):
+            self._note_columns(self._fit(X, is_borrowed=True).columns)
+        else:
+            data = validate_data(self, X, accept_sparse="csr", dtype=np.float64)
+            with Store.from_matrix(data) as store:
+                self._fit(store, is_borrowed=False)
+        return self
+
+    def transform(self, X: MatrixLike) -> np.ndarray:
+        """Project rows onto the components.
+
+        Args:
+            X: Rows of the features that were fitted.
+
+        Returns:
+            Their coordinates, of shape (rows, n_components).
+
+        Raises:
+            ValueError: The estimator is not fitted, or `X` has other features.
+        """
+        return self._projected(self._checked(X))
+
+    def inverse_transform(self, X: MatrixLike) -> np.ndarray:
+        """Map coordinates back to features.
+
+        Args:
+            X: Coordinates, as `transform` gives them.
+
+        Returns:
+            The rows of the approximation, of shape (rows, features).
+
+        Raises:
+            ValueError: The estimator is not fitted, or `X` has the wrong width.
+        """
+        check_is_fitted(self)
+        return self._restored(check_array(X))
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    def _fit(self, store: Store, is_borrowed: bool) -> LowRankModel:
+        raise NotImplementedError
+
+    def _model(self, store: Store, center: bool) -> LowRankModel:
+        model = low_rank(store, self.n_components, center=center, **self._options())
+        self.components_ = np.pad(model.components, [(0, self.n_components - model.rank), (0, 0)])
+        self.singular_values_, self.report_ = self._padded(model.singular_values), model.report
+        return model
+
+    def _padded(self, values: np.ndarray) -> np.ndarray:
+        return np.pad(values, (0, self.n_components - len(values)))
+
+    def _projected(self, rows: Any) -> np.ndarray:
+        return rows @ self.components_.T
+
+    def _restored(self, coordinates: np.ndarray) -> np.ndarray:
+        return coordinates @ self.components_
+
+
+class SampledSVD(_Projection):
     """`qiray.low_rank` in place of scikit-learn's `TruncatedSVD`.
 
     Args:
@@ -175,6 +256,9 @@ class SampledSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Sampled):
     Attributes:
         components_: Shape (n_components, features). Those beyond the matrix's rank are zero.
         singular_values_: One for each component.
+        explained_variance_: The variance of the rows along each component. It takes two more passes. For a
+            `Store` it is NaN if `n_rows`, `n_cols` or `max_passes` rules those out.
+        explained_variance_ratio_: The same, as a share of the variance of all features.
         report_: How the fit was made, and how good it is.
     """
 
@@ -195,61 +279,95 @@ class SampledSVD(ClassNamePrefixFeaturesOutMixin, TransformerMixin, _Sampled):
         self.max_passes = max_passes
         self.random_state = random_state
 
-    def fit(self, X: MatrixLike | Store, y: object = None) -> Self:
-        """Find the components.
+    def _fit(self, store: Store, is_borrowed: bool) -> LowRankModel:
+        model = self._model(store, center=False)
+        is_sampled = self.n_rows is not None or self.n_cols is not None
+        is_spent = self.max_passes is not None and model.report.passes + 2 > self.max_passes
+        if is_borrowed and (is_sampled or is_spent):
+            variances = shares = np.full(model.rank, np.nan)
+        else:
+            variances, shares = client_of(store).on_snapshot(lambda snapshot: _variances(snapshot, model))
+        self.explained_variance_, self.explained_variance_ratio_ = map(self._padded, (variances, shares))
+        return model
 
-        Args:
-            X: The data. A `Store` saves loading one.
-            y: Ignored.
 
-        Returns:
-            This estimator.
+class SampledPCA(_Projection):
+    """`qiray.low_rank` with centring, in place of scikit-learn's `PCA`. A sparse matrix stays sparse.
 
-        Raises:
-            ValueError: The data or a parameter is refused.
-        """
-        store = (
-            X
-            if isinstance(X, Store)
-            else Store.from_matrix(validate_data(self, X, accept_sparse="csr", dtype=np.float64))
-        )
-        model = low_rank(store, self.n_components, **self._options())
-        if store is X:
-            self._note_columns(model.columns)
-        missing = self.n_components - model.rank
-        self.components_ = np.pad(model.components, [(0, missing), (0, 0)])
-        self.singular_values_, self.report_ = np.pad(model.singular_values, (0, missing)), model.report
-        return self
+    Args:
+        n_components: The rank.
+        whiten: Scale the coordinates along each component to a variance of 1.
+        eps: The relative error that the fit promises.
+        n_rows: Instead of meeting `eps`, fit from this many sampled rows.
+        max_passes: The most passes over all rows that the fit may make.
+        random_state: A seed, a `RandomState` or a `Generator`, to make the fit repeatable.
 
-    def transform(self, X: MatrixLike) -> np.ndarray:
-        """Project rows onto the components.
+    Attributes:
+        components_: Shape (n_components, features). Those beyond the centred matrix's rank are zero.
+        singular_values_: One for each component.
+        explained_variance_: The variance of the rows along each component.
+        explained_variance_ratio_: The same, as a share of the variance of all features.
+        noise_variance_: The mean variance along the directions that are left out.
+        mean_: The mean of each feature.
+        n_components_: How many components there are.
+        n_samples_: How many rows were fitted.
+        report_: How the fit was made, and how good it is.
 
-        Args:
-            X: Rows of the features that were fitted.
+    Examples:
+        >>> from qiray.sklearn import SampledPCA
+        >>> SampledPCA(1).fit_transform([[100, 7], [101, 7], [105, 7]]).round(6).ravel()
+        array([-2., -1.,  3.])
+    """
 
-        Returns:
-            Their coordinates, of shape (rows, n_components).
+    n_cols = None  # centring needs whole rows
 
-        Raises:
-            ValueError: The estimator is not fitted, or `X` has other features.
-        """
-        return self._checked(X) @ self.components_.T
+    def __init__(
+        self,
+        n_components: int = 2,
+        *,
+        whiten: bool = False,
+        eps: float = 0.05,
+        n_rows: int | None = None,
+        max_passes: int | None = None,
+        random_state: _RandomState = None,
+    ) -> None:
+        self.n_components = n_components
+        self.whiten = whiten
+        self.eps = eps
+        self.n_rows = n_rows
+        self.max_passes = max_passes
+        self.random_state = random_state
 
-    def inverse_transform(self, X: MatrixLike) -> np.ndarray:
-        """Map coordinates back to features.
+    def _fit(self, store: Store, is_borrowed: bool) -> LowRankModel:
+        model, shape = self._model(store, center=True), store.shape
+        assert model.explained_variance_ratio is not None
+        _, self.components_ = svd_flip(None, self.components_, u_based_decision=False)
+        self.mean_, self.n_components_, self.n_samples_ = model.mean, self.n_components, shape[0]
+        self.explained_variance_ = variances = self.singular_values_**2 / (shape[0] - 1)
+        self.explained_variance_ratio_ = shares = self._padded(model.explained_variance_ratio)
+        left_out, directions = variances[0] / shares[0] - variances.sum(), min(shape) - self.n_components
+        self.noise_variance_ = max(left_out, 0) / directions if directions > 0 else 0.0
+        return model
 
-        Args:
-            X: Coordinates, as `transform` gives them.
+    def _projected(self, rows: Any) -> np.ndarray:
+        if isinstance(rows, np.ndarray):  # subtracting first keeps the digits of data far from 0
+            return (rows - self.mean_) @ self.components_.T / self._units()
+        return (rows @ self.components_.T - self.mean_ @ self.components_.T) / self._units()
 
-        Returns:
-            The rows of the approximation, of shape (rows, features).
+    def _restored(self, coordinates: np.ndarray) -> np.ndarray:
+        return coordinates * self._units() @ self.components_ + self.mean_
 
-        Raises:
-            ValueError: The estimator is not fitted, or `X` has the wrong width.
-        """
-        check_is_fitted(self)
-        return check_array(X) @ self.components_
+    def _units(self) -> np.ndarray | float:
+        variances = self.explained_variance_
+        return np.sqrt(np.where(variances > 0, variances, 1)) if self.whiten else 1.0
 
-    @property
-    def _n_features_out(self) -> int:
-        return len(self.components_)
+
+def _variances(snapshot: Snapshot, model: LowRankModel) -> tuple[np.ndarray, np.ndarray]:
+    """Along each component of an uncentred model, and as shares of the whole variance."""
+    try:
+        centred = Subject.of_store(snapshot, None, center=True)
+    except EmptyStoreError:  # all rows are the same
+        return np.zeros(model.rank), np.zeros(model.rank)
+    vectors = model._vectors_over(snapshot.columns)
+    shares = np.einsum("ij,ij->j", vectors, centred.times(vectors)).clip(min=0)
+    return shares * (centred.mass / centred.rows), shares
