@@ -16,6 +16,7 @@ from qiray.backends._memory import ran_out
 from qiray.backends.ray._board import Board, Promises
 from qiray.backends.ray._metrics import ShardMetrics
 from qiray.backends.ray._registry import Entry, leave_if_abandoned
+from qiray.backends.ray._single import plain_receipt, restored_write
 from qiray.backends.ray._wire import Packet, is_small, pack, unpack
 from qiray.shard._shard import Shard, ShardInfo
 from qiray.shard.durable import DurableShard, FolderSpec
@@ -61,6 +62,11 @@ class ShardActor:
 
     def call(self, request: Packet) -> Packet:
         return self._answer(lambda: self._run(*unpack(request, keep=False)))
+
+    def write_entry(self, request: bytes) -> Packet:
+        return self._answer(
+            lambda: plain_receipt(self._run(Shard.write, restored_write(unpack(request, keep=False))))
+        )
 
     def promise(self) -> Packet:
         return self._answer(lambda: (self._promises.make(), self._run(Shard.status, ()).mass))

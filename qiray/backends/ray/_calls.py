@@ -1,10 +1,10 @@
 """Calling a shard's actor: sending again after a restart, and giving up after a silence."""
 
-import contextlib
 import math
+import pickle
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from ray.actor import ActorHandle
 
 from qiray._errors import QirayError, UnavailableError
 from qiray._hints import hint
+from qiray.backends.ray._single import restored_receipt
 from qiray.backends.ray._wire import pack, unpack
 from qiray.shard._pinned import PASSES
 from qiray.shard._shard import SIGNALS
@@ -29,6 +30,7 @@ _PASSING = (
     exceptions.OutOfMemoryError,
 )
 _FINAL = (exceptions.ActorDiedError, exceptions.ActorUnschedulableError, exceptions.RuntimeEnvSetupError)
+STORE_FULL = (exceptions.ObjectStoreFullError, exceptions.OutOfDiskError)
 _STOP_SECONDS = 10.0
 _LAST_CHANCE_SECONDS = 0.25
 
@@ -66,15 +68,11 @@ def request(method: Callable[..., Any], arguments: tuple[Any, ...]) -> Send:
     return lambda actor: getattr(actor, entrance).remote(packet)
 
 
-@contextlib.contextmanager
-def room_for(what: str) -> Iterator[None]:
-    try:
-        yield
-    except (exceptions.ObjectStoreFullError, exceptions.OutOfDiskError) as error:
-        raise UnavailableError(
-            f"Ray's object store has no room for {what}; "
-            "send smaller batches, or give this node more object store memory"
-        ) from error
+def no_room_for(what: str) -> UnavailableError:
+    return UnavailableError(
+        f"Ray's object store has no room for {what}; "
+        "send smaller batches, or give this node more object store memory"
+    )
 
 
 class Call:
@@ -111,8 +109,10 @@ class Call:
     def _start(self) -> None:
         self.references: list[Any] = []
         if self._peer.handle is not None:
-            with room_for(f"a call to {self._peer.title}"):
+            try:
                 sent = self._send(self._peer.handle)
+            except STORE_FULL as error:
+                raise no_room_for(f"a call to {self._peer.title}") from error
             self.references = sent if isinstance(sent, list) else [sent]
 
     def _answer(self, retry: bool) -> Any:
@@ -163,6 +163,17 @@ class Call:
             "may or may not have been applied, but one with a batch_id can safely be sent again. "
             "See `ray status`, or give a longer " + hint("timeout")
         )
+
+
+class EntryWrite(Call):
+    """The call of `Shard.write` for a `plain_write`."""
+
+    def __init__(self, peer: Peer, plain: tuple[Any, ...]) -> None:
+        packet = pickle.dumps(plain)
+        super().__init__(peer, lambda actor: actor.write_entry.remote(packet))
+
+    def result(self, *, retry: bool = True) -> Any:
+        return restored_receipt(super().result(retry=retry))
 
 
 def stop(handles: Iterable[ActorHandle | None]) -> None:

@@ -8,7 +8,7 @@ from ray.exceptions import RayError, RayTaskError
 
 from qiray._errors import SnapshotLostError, UnavailableError
 from qiray.backends._totals import group_size, merge_all
-from qiray.backends.ray._calls import Call, Peer, Send, room_for
+from qiray.backends.ray._calls import STORE_FULL, Call, Peer, Send, no_room_for
 from qiray.backends.ray._wire import is_small, pack, unpack
 from qiray.shard._passes import Job, Total
 
@@ -25,8 +25,10 @@ def fold(
 ) -> Total:
     shared: Any = pack(job, with_code=True)
     if not is_small(shared):
-        with room_for("what a pass sends to the shards"):
+        try:
             shared = ray.put(shared)
+        except STORE_FULL as error:
+            raise no_room_for("what a pass sends to the shards") from error
 
     def folding(argument: Any) -> Send:
         packet = pack((method, pin, argument))

@@ -14,8 +14,9 @@ from qiray.backends._protocol import Arguments, Own, Receiver, Reply, Result
 from qiray.backends.ray import _folding as folding
 from qiray.backends.ray import _internals as internals
 from qiray.backends.ray import _registry as registry
-from qiray.backends.ray._calls import ActorGoneError, Call, Peer, request, stop
+from qiray.backends.ray._calls import ActorGoneError, Call, EntryWrite, Peer, request, stop
 from qiray.backends.ray._coordination import RemoteCoordinator
+from qiray.backends.ray._single import plain_write
 from qiray.shard._passes import Job, Total
 from qiray.shard._pinned import PinnedReads
 from qiray.shard._shard import Shard
@@ -65,6 +66,8 @@ class RayBackend:
         **_: Arguments.kwargs,
     ) -> Reply[Result]:
         self._check_open()
+        if method is Shard.write and (plain := plain_write(*arguments)):  # type: ignore[arg-type]
+            return EntryWrite(self._shards[shard], plain)
         return Call(self._shards[shard], request(method, arguments))
 
     def coordinate(

@@ -255,3 +255,14 @@ def test_a_durable_shard_restarts_even_after_its_folder_was_away_and_closing_lea
 def test_bad_cluster_options_are_named(ray_cluster, options, message):
     with pytest.raises(qiray.InputError, match=message):
         qiray.Store(backend="ray", **options)
+
+
+@pytest.mark.parametrize(("row", "col"), [(-(2**63), 2**63 - 1), ("é😀", "007")])
+def test_one_entry_travels_unchanged(recycled_actors, row, col):
+    with qiray.Store(backend="ray", shards=2) as store:
+        store.set(row, col, 0.1)
+        store.add(row, col, 0.2)
+        block = store.to_matrix()
+        assert (block.rows.tolist(), block.cols.tolist(), block.values.sum()) == ([row], [col], 0.1 + 0.2)
+        store.delete(row, col)
+        assert store.nnz == 0
