@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from typing import IO, Any
 
-import numpy as np
-
 from qiray._errors import StorageError
-from qiray.models._model_file import MALFORMED, damaged
 from qiray.models._saving import Saveable, read_model
 from qiray.models.low_rank._model import LowRankModel
+from qiray.models.recommender._model import Recommender
 from qiray.models.ridge._fit import RidgeFit
 from qiray.store._store import Store
 from qiray.typing import PathLike
+
+_KINDS: tuple[type[Saveable], ...] = (RidgeFit, LowRankModel, Recommender)
 
 
 def load_model(
@@ -34,16 +34,7 @@ def load_model(
         StorageError: The file is missing, damaged, or from a newer qiray.
     """
     file, name = read_model(path, storage_options)
-    kinds: tuple[Any, ...] = (RidgeFit, LowRankModel, *Saveable.__subclasses__())
-    for kind in kinds:
-        if issubclass(kind, Saveable) and file.kind == kind._KIND:
+    for kind in _KINDS:
+        if file.kind == kind._KIND:
             return kind._opened(file, name, store)
-    if file.kind != "low_rank":
-        raise StorageError(f"{name} holds a model of an unknown kind, {file.kind[:40]!r}; upgrade qiray")
-    try:
-        columns, values = file.columns(), file.array("singular_values", (None,))
-        vectors = np.ascontiguousarray(file.array("components", (len(values), len(columns))).T)
-    except MALFORMED as error:
-        raise damaged(name, error) from error
-    model = LowRankModel(columns, vectors, values, file.report, None)
-    return model if store is None else model.with_store(store)
+    raise StorageError(f"{name} holds a model of an unknown kind, {file.kind[:40]!r}; upgrade qiray")

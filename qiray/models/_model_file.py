@@ -191,9 +191,3 @@ def _report(saved: dict[str, Any]) -> Report:
         if isinstance(expected, type | tuple) and not isinstance(value, expected):
             raise ValueError(f"its report's {spec.name} is a {type(value).__name__}")
     return report
-
-
-def write_model(path: Any, kind: str, columns: Catalogue, report: Report, arrays: dict[str, Any]) -> None:
-    from qiray.models._saving import save_model
-
-    save_model(path, kind, Contents(columns, report, arrays))

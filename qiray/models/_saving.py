@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class Saveable(PortableModel, ABC):
-    """A kind of model names itself in `_KIND`, writes the two methods below, and is listed in `_loading`."""
+    """A kind of model names itself in `_KIND`, writes the methods below, and is listed in `_loading`."""
 
     _KIND: ClassVar[str]
 
@@ -47,7 +47,17 @@ class Saveable(PortableModel, ABC):
         Raises:
             StorageError: It could not be written.
         """
-        save_model(path, self._KIND, self._contents(), storage_options)
+        if _is_open_file(path):
+            write_archive(path, self._KIND, self._contents())
+            return
+        where = locate(path, storage_options)
+        try:
+            with replacing(where) as file:
+                write_archive(file, self._KIND, self._contents())
+        except OSError as error:
+            raise StorageError(
+                f"cannot save the model to {str(where)!r}: {error.strerror or error}"
+            ) from error
 
     @classmethod
     def load(
@@ -85,22 +95,6 @@ class Saveable(PortableModel, ABC):
         except MALFORMED as error:
             raise damaged(name, error) from error
         return model if store is None else model.with_store(store)
-
-
-def save_model(
-    path: PathLike | IO[bytes],
-    kind: str,
-    contents: Contents,
-    storage_options: Mapping[str, object] | None = None,
-) -> None:
-    if _is_open_file(path):
-        return write_archive(path, kind, contents)
-    where = locate(path, storage_options)
-    try:
-        with replacing(where) as file:
-            write_archive(file, kind, contents)
-    except OSError as error:
-        raise StorageError(f"cannot save the model to {str(where)!r}: {error.strerror or error}") from error
 
 
 def read_model(

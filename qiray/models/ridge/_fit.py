@@ -1,29 +1,36 @@
 """The result of a ridge fit."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, Unpack, overload
 
 import numpy as np
 import pyarrow as pa
-from scipy import sparse
 
 import qiray
+from qiray._display import MAX_ROWS, html_facts, html_panel, html_table
 from qiray._errors import InputError, UnavailableError
 from qiray._portable import PortableResult
 from qiray.client._client import Client
 from qiray.data._catalogue import Catalogue
-from qiray.data._frames import column_keys, labels_of
-from qiray.data._keys import brief, key_type
-from qiray.data._values import Matrix, as_block, as_numbers, as_values
-from qiray.models._alignment import keyed_rows
+from qiray.data._values import as_numbers
+from qiray.formats.tables._encoding import parse_encoding
 from qiray.models._live import Closeable
 from qiray.models._model_file import Contents, ModelFile
 from qiray.models._report import Report
 from qiray.models._saving import Saveable
+from qiray.models._scores import Scores
 from qiray.store._results import Block
 from qiray.store._store import Store, client_of, store_of
+from qiray.typing import MatrixLike, PredictOptions, Source
+
+if TYPE_CHECKING:
+    from qiray.formats.tables._inputs import Inputs
+    from qiray.models._predicting import Predictor
+
+Rows: TypeAlias = Source | MatrixLike | Block | Sequence[Mapping[Any, object]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,19 +121,81 @@ class RidgeFit(Saveable, Closeable):
         """The column keys, in the order of `coef`."""
         return self._columns.array
 
-    def predict(self, X: Any) -> Any:
-        """X·coef + intercept.
+    @overload
+    def predict(self, X: Mapping[Any, object], **options: Unpack[PredictOptions]) -> float | np.ndarray: ...
+    @overload
+    def predict(self, X: Rows, **options: Unpack[PredictOptions]) -> np.ndarray: ...
+    def predict(
+        self, X: Rows | Mapping[Any, object], **options: Unpack[PredictOptions]
+    ) -> float | np.ndarray:
+        """X·coef + intercept. A row's prediction never depends on the other rows.
 
-        `X` is an array or a scipy.sparse matrix in the order of `columns`, a table or a pandas row with
-        those columns by name, a `Block`, or a dict from column keys to values, or a list of them. In the last
-        three, a column that the model lacks counts for nothing, or is refused if the store was dense.
+        A file, a table or a dict may be raw: it is read as the store's first table was, with the same
+        categories and fill values. Its fields may come in any order, with or without the target. An unseen
+        category counts as none of the known ones. That, a dict that lacks a dense model's columns, and any
+        guess give an `InputWarning`.
+
+        Args:
+            X: A file or a table, as for `Store.ingest`; a dict or a list of dicts, or a pandas row; an array
+                or a scipy.sparse matrix in the order of `columns`; or a `Block`. In a dict or a `Block`, a
+                column that the model lacks counts for nothing, or is refused if the store was dense.
+            **options: How to read a file or a table, as for `Store.ingest`. `missing`, which applies to dicts
+                too, replaces the remembered rule for empty cells; its "mean" is that of the first table.
+
+        Returns:
+            One number for each row, or a row of them for several outputs. A dict or a 1-D array is one row,
+            and gives one axis less. A record that `missing="skip"` or `on_error="skip"` leaves out gets NaN.
+
+        Raises:
+            InputError: X lacks a field that the model needs, or has a value that is not a number.
+
+        Examples:
+            >>> _ = Path("houses.csv").write_text("area,side,price\\n1,n,12\\n2,n,14\\n,s,19\\n3,s,21\\n")
+            >>> options = {"target": "price", "categorical": "auto", "missing": "mean"}
+            >>> store = qiray.Store.from_file("houses.csv", **options)
+            >>> fit = qiray.ridge(store, alpha=0)
+            >>> fit.predict("houses.csv").round(6)
+            array([12., 14., 19., 21.])
+            >>> print(round(fit.predict({"side": "n", "area": None}), 6))
+            14.0
         """
-        rows, single = self._rows(X)
-        predictions = rows @ self.coef + self.intercept
+        product, single = self._predictor.product(X, self._coef_matrix, options)
+        predictions = product.reshape(len(product), *self.coef.shape[1:]) + self.intercept
         return predictions[0] if single else predictions
 
+    def score(self, X: Rows, y: MatrixLike | None = None, **options: Unpack[PredictOptions]) -> float:
+        """R² on other rows: the share of their target's variance that the predictions explain.
+
+        Args:
+            X: As for `predict`. Without `y`, a file or a table that has the target. Its field of weights, if
+                the first table had one, weighs the rows.
+            y: The targets, of shape (rows,) or (rows, outputs).
+            **options: As for `predict`. `target` names a field that differs from the remembered one.
+
+        Returns:
+            R², or for several outputs its mean over them. Records that lack a target or a prediction do not
+            count, and give an `InputWarning`.
+
+        Raises:
+            InputError: As for `predict`, or there are no targets.
+        """
+        coef = self._coef_matrix
+        if y is None:
+            scores = self._predictor.scores(X, coef, self.intercept, options)
+        else:
+            scores, targets = Scores(coef.shape[1]), as_numbers(y, "y")
+            predictions = self._predictor.product(X, coef, options)[0] + self.intercept
+            scores.add(predictions, targets if targets.ndim > 1 else targets.reshape(-1, 1))
+        if not scores.rows:
+            raise InputError("no row has both a target and a prediction, so there is nothing to score")
+        return float(scores.r2.mean())
+
     def to_arrow(self) -> pa.Table:
-        """`column` and `coef`, or `coef_0`, `coef_1`, ... for several outputs. The intercept is left out."""
+        """The coefficients as a table.
+
+        Returns:
+            `column` and `coef`, or `coef_0`, `coef_1`, ... for several outputs. The intercept is left out.
+        """
         if self.coef.ndim == 1:
             return pa.table({"column": self._columns.keys, "coef": self.coef})
         outputs = {f"coef_{output}": coef for output, coef in enumerate(self.coef.T)}
@@ -178,6 +247,7 @@ class RidgeFit(Saveable, Closeable):
     def _from_file(cls, file: ModelFile) -> Self:
         columns, intercept = file.columns(), file.array("intercept")
         coef = file.array("coef", (len(columns), *intercept.shape[:1]))
+        parse_encoding(file.document.get("encoding"))
         tried, path = file.optional("path_alphas", (None,)), None
         if tried is not None and len(tried):
             errors = file.array("path_errors", tried.shape)
@@ -198,25 +268,34 @@ class RidgeFit(Saveable, Closeable):
     def __repr__(self) -> str:
         return f"RidgeFit(alpha={self.alpha:g}, columns={len(self._columns)}, report={self.report})"
 
-    def _rows(self, X: Any) -> tuple[Matrix, bool]:
-        if isinstance(X, Block | Mapping) or (
-            isinstance(X, list | tuple) and X and isinstance(X[0], Mapping)
-        ):
-            return keyed_rows(X, self._columns, "X", strict=self._dense), isinstance(X, Mapping)
-        if (keys := column_keys(X, key_type(self._columns.keys), "X")) is not None:
-            labels = dict(zip(keys.tolist(), labels_of(X) or (), strict=True))
-            if missing := [key for key in self.columns.tolist() if key not in labels]:
-                raise InputError(f"X has no column {brief(missing[0])}; the model needs all of its columns")
-            parts = [as_values(X[labels[key]], f"X[{key!r}]") for key in self.columns.tolist()]
-            return np.column_stack(parts), not hasattr(X, "columns")
-        rows = X if sparse.issparse(X) else as_numbers(X, "X")
-        if rows.ndim not in (1, 2) or rows.shape[-1] != len(self._columns):
-            raise InputError(
-                f"X has shape {rows.shape}, but needs {len(self._columns):,} columns, as in .columns"
-            )
-        if rows.ndim == 1:
-            return as_block(rows.reshape(1, -1), "X"), True
-        return (rows if isinstance(rows, np.ndarray) else as_block(rows, "X")), False
+    def _repr_html_(self) -> str:
+        coef, errors = self._coef_matrix, self.standard_errors
+        largest = np.argsort(-np.abs(coef).max(axis=1, initial=0), kind="stable")
+        order = largest if len(coef) > MAX_ROWS else range(len(coef))
+        endings = [f" {output}" if self.coef.ndim > 1 else "" for output in range(min(coef.shape[1], 4))]
+        shown = {f"coef{ending}": coef[:, output] for output, ending in enumerate(endings)}
+        if errors is not None and self.coef.ndim == 1:
+            shown["standard error"] = errors
+        rows = ([self.columns[j], *(values[j] for values in shown.values())] for j in order)
+        facts = {"columns": f"{len(coef):,}", "outputs": coef.shape[1] if self.coef.ndim > 1 else None}
+        facts |= {"alpha": self.alpha, "intercept": self.intercept, "R²": self.r2, "RMSE": self.rmse}
+        facts |= {"route": self.report.route, "converged": str(self.report.converged)}
+        heading = "column (largest first)" if len(coef) > MAX_ROWS else "column"
+        return html_panel("RidgeFit", html_facts(facts), html_table([heading, *shown], rows, len(coef)))
+
+    def _predict_inputs(self, inputs: "Inputs") -> np.ndarray:
+        """With a column for each output, even for one."""
+        return inputs.times(self._coef_matrix) + self.intercept
+
+    @property
+    def _coef_matrix(self) -> np.ndarray:
+        return self.coef if self.coef.ndim > 1 else self.coef[:, None]
+
+    @cached_property
+    def _predictor(self) -> "Predictor":
+        from qiray.models._predicting import Predictor  # a fit alone needs none of the readers
+
+        return Predictor(self._columns, self._dense, self._encoding)
 
 
 def _shaped(values: Any, shape: tuple[int, ...]) -> Any:

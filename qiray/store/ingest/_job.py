@@ -1,6 +1,7 @@
 """Reading a source into a store: check all of it, then write it."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
 from functools import partial
@@ -9,21 +10,29 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from qiray._errors import InputError
+from qiray._hints import advice, hint
 from qiray.client import _admission as admission
 from qiray.client._client import Client
 from qiray.client._sending import check_batch_id
 from qiray.data._batches import Batch as Write
 from qiray.data._batches import Declare, Entries, Rows
+from qiray.data._catalogue import Catalogue
+from qiray.data._keys import Keys, concat_keys
 from qiray.data._schema import Schema
 from qiray.formats._buffers import as_text
 from qiray.formats._findings import Findings, counted
-from qiray.formats._open import open_source
 from qiray.formats._options import ReadOptions
 from qiray.formats._pieces import pieces
 from qiray.formats._reading import Batch, Reading
+from qiray.formats._remembered import AUTOMATIC, open_reading, with_dialect
 from qiray.formats._spool import Spool
+from qiray.formats.tables._cells import LateTextError
+from qiray.formats.tables._encoding import parse_encoding
+from qiray.formats.tables._features import FeatureTable
+from qiray.storage import is_url
 from qiray.store.ingest._result import IngestResult
 from qiray.store.ingest._sending import Load, send_load
+from qiray.typing import Progress
 
 
 class _Handle(Protocol):
@@ -35,12 +44,6 @@ class _Handle(Protocol):
 
 
 NewStore = TypeVar("NewStore", bound=_Handle)
-
-Progress = Callable[[str, int, int | None], None]
-"""Called with ("reading", bytes of the file, its size) and then ("writing", records, their number).
-
-The total is None where it is not known.
-"""
 
 
 def ingest(
@@ -54,10 +57,13 @@ def ingest(
     """`Store.ingest`, which documents the options."""
     check_batch_id(batch_id)
     with ExitStack() as stack:
-        job = _Job(source, ReadOptions.of(options), client.refreshed_schema(), progress, stack)
+        schema = client.refreshed_schema()
+        columns = None if schema.encoding is None else client.columns()
+        job = _Job(source, ReadOptions.of(options), schema, progress, stack, columns)
         known = {} if batch_id is None else client.batch_ids(batch_id)
         if job.reading.delivery != "stream" and not known.get(batch_id or ""):
             job.read_through()
+            job.require_records()
         return job.write(client, batch_id, known)
 
 
@@ -80,6 +86,7 @@ def load(
         job = _Job(source, ReadOptions.of(options), schema or Schema(), progress, stack)
         if job.reading.delivery != "stream":
             job.read_through()
+            job.require_records()
         fixed = schema and schema.columns
         store = make_store(columns=fixed.keys if fixed else job.reading.dense_columns())
         try:
@@ -92,26 +99,49 @@ def load(
 
 class _Job:
     def __init__(
-        self, source: Any, options: ReadOptions, schema: Schema, progress: Progress | None, stack: ExitStack
+        self,
+        source: Any,
+        options: ReadOptions,
+        schema: Schema,
+        progress: Progress | None,
+        stack: ExitStack,
+        columns: Catalogue | None = None,
     ) -> None:
-        self._findings = Findings(skip=options.on_error == "skip")
+        self._source, self._options, self._schema, self._columns = source, options, schema, columns
         self._progress: Progress = progress or (lambda *_: None)
         self._stack = stack
-        self.reading: Reading = open_source(
-            source, options, schema, self._findings, stack, partial(self._progress, "reading")
-        )
+        self._open(text=[])
         self._replay: Callable[[bool], Iterable[Batch]] | None = None
         self._total: int | None = None
         self._last_number: int | None = None
         self._records = self._entries = self._repeated_rows = 0
 
+    def _open(self, text: list[int]) -> None:
+        self._findings = findings = Findings(skip=self._options.on_error == "skip")
+        progress = partial(self._progress, "reading")
+        self.reading: Reading = open_reading(
+            self._source, self._options, self._schema, findings, self._stack, progress, self._columns, text
+        )
+
     def read_through(self) -> None:
         """Check every record, keeping the batches unless the source can give them again."""
+        text: list[int] = []
+        while True:
+            try:
+                return self._read_once()
+            except LateTextError as error:
+                is_provided_for = self._findings.skip or AUTOMATIC in self._options.listed("categorical")
+                if not is_provided_for or not (self.reading.delivery == "memory" or _is_a_file(self._source)):
+                    raise
+                text += error.fields
+                self._open(text)
+
+    def _read_once(self) -> None:
         reading, spool = self.reading, self._stack.enter_context(closing(Spool()))
         self._total = 0
         for batch in reading.batches(self._findings):
             self._total += 0 if isinstance(batch, Declare) else len(batch.rows)
-            if reading.numbered:
+            if reading.numbered and len(batch.rows):
                 self._last_number = int(batch.rows[-1])
             if reading.delivery != "memory":
                 spool.append(batch)
@@ -120,19 +150,30 @@ class _Job:
             (lambda _: reading.batches(Findings(self._findings.skip))) if in_memory else spool.replay
         )
 
+    def require_records(self) -> None:
+        self._findings.require_records(
+            self.reading.name, self._records if self._total is None else self._total
+        )
+
     def write(self, client: Client, batch_id: str | None, known: dict[str, bool]) -> IngestResult:
         reading = self.reading
         if batch_id is not None and known.get(batch_id):
             return IngestResult(reading.name, reading.format, reading.layout, already_applied=True)
         schema = client.refreshed_schema()
         self._check_fit(schema)
+        if self._replay:
+            schema = self._remember(client, schema)
         batches = self._fitted(
             self._replay(True) if self._replay else reading.batches(self._findings), schema
         )
         # A stream's batches go out as they come, unless they must be the same again on a resume.
         if self._replay or batch_id is not None:
             batches = pieces(batches)
-        columns = reading.dense_columns() if reading.layout == "rows" and schema.columns is None else None
+        columns = None
+        if schema.columns is None and reading.layout == "rows":
+            columns = (
+                reading.declared_columns() if isinstance(reading, FeatureTable) else reading.dense_columns()
+            )
         if columns is not None and schema.col_type == "str":
             columns = as_text(columns)
         load = Load(batch_id, known, reading.numbered, self._last_number, columns)
@@ -141,17 +182,40 @@ class _Job:
         except BaseException as error:
             self._say_how_far(error, batch_id)
             raise
+        if not self._replay:
+            self.require_records()
+            self._remember(client, schema)
         if counts.skipped and batch_id is not None:
             self._findings.note("Resumed: what an earlier attempt had written was not written again.")
         return self._result(counts.overwritten)
+
+    def _remember(self, client: Client, schema: Schema) -> Schema:
+        """Record how a feature table was read, and give its new categories columns."""
+        table = self.reading
+        if not isinstance(table, FeatureTable) or not table.has_rows:
+            return schema
+        own, new = table.encoding(), table.new_categories(schema.columns)
+        while True:
+            settled = first = parse_encoding(schema.encoding)
+            if own is not None:
+                settled = first.completed(own) if first else with_dialect(own, self._source, self._options)
+            table.follow(settled)
+            if settled == first and (schema.columns is None or not len(new)):
+                return schema
+            text = schema.encoding if settled is None or settled == first else settled.to_json()
+            swapped = client.swap_encoding(schema.encoding, text, new)
+            schema = client.refreshed_schema()
+            if swapped:
+                return schema
 
     def _check_fit(self, schema: Schema) -> None:
         """Refuse what the store would, before the first write."""
         reading = self.reading
         if reading.numbered and schema.row_type == "str":
-            raise InputError(
-                f"The store's row keys are strings, so {reading.name} needs row= to name a field of ids."
-            )
+            needs = f"The store's row keys are strings, so {reading.name} needs "
+            raise InputError(needs + hint("row") + " to name a field of ids.")
+        if self._replay and isinstance(reading, FeatureTable) and schema.columns is not None:
+            schema = _widened(schema, reading.new_categories(schema.columns), reading.name)
         for axis, held in (("row", schema.row_type), ("column", schema.col_type)):
             if held == "int" and axis in reading.ids and reading.ids[axis].first_text:
                 raise InputError(
@@ -160,9 +224,10 @@ class _Job:
                 )
         for batch in self._fitted(self._replay(False), schema) if self._replay else ():
             try:
-                admission.check(_with_store_columns(batch, schema), schema)
+                for write in self._writes(schema, batch):
+                    admission.check(write, schema)
             except InputError as error:
-                raise type(error)(f"{reading.name} does not fit the store: {error}") from None
+                raise type(error)(f"{reading.name} does not fit the store: " + str(error)) from None
             # All batches have the same types. Only their columns may differ, which matters to a dense store.
             if schema.columns is None or (reading.layout == "rows" and reading.dense_columns() is not None):
                 break
@@ -179,7 +244,7 @@ class _Job:
             yield batch
 
     def _writes(self, schema: Schema, batch: Batch) -> Iterable[Write]:
-        return self.reading.writes(_with_store_columns(batch, schema))
+        return [_with_store_columns(write, schema) for write in self.reading.writes(batch)]
 
     def _count(self, batch: Batch) -> None:
         if isinstance(batch, Declare):
@@ -200,9 +265,12 @@ class _Job:
         if not self._records:
             return
         text = f"At least the first {counted(self._records, 'record')} had been written"
-        text += "." if batch_id is None else "; send the source again with the same batch_id to go on."
+        resume = advice(
+            "; send the source again with the same batch_id to go on.", shell=", and perhaps some more."
+        )
+        text += "." if batch_id is None else resume
         if isinstance(error, InputError):
-            error.args = (f"{str(error).rstrip('.')}. {text}",)
+            error.args = (str(error).removesuffix(".") + ". " + text,)
         else:
             error.add_note(text)
 
@@ -229,6 +297,22 @@ class _Job:
             problems=tuple(findings.examples),
             notes=tuple(findings.notes),
         )
+
+
+def _is_a_file(source: Any) -> bool:
+    """Whether it can be opened and read again, unlike a pipe."""
+    if not isinstance(source, str | os.PathLike) or source == "-":
+        return False
+    path = os.path.expanduser(source)
+    return is_url(source) or os.path.isfile(path) or os.path.isdir(path)
+
+
+def _widened(schema: Schema, new: Keys, name: str) -> Schema:
+    if schema.columns is None or not len(new):
+        return schema
+    if schema.col_type != "str":
+        raise InputError(f"The store's column keys are integers, so it cannot take the categories of {name}.")
+    return dataclasses.replace(schema, columns=Catalogue(concat_keys([schema.columns.keys, new])))
 
 
 def _with_store_columns(batch: Batch, schema: Schema) -> Batch:

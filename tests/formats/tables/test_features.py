@@ -46,8 +46,45 @@ def test_categories_that_come_late_get_their_columns():
     assert store.to_matrix().cols.tolist() == ["x", "kind=a", "kind=b"]
     store.ingest(pa.table({"kind": ["b"], "x": [7]}), categorical="kind")
     assert dense(store).tolist() == [[0, 1, 1], [0, 0, 3], [1, 0, 5], [0, 1, 7]]
-    with pytest.raises(qiray.QirayError, match="kind=c"):
-        store.ingest(pa.table({"kind": ["c"], "x": [7]}), categorical="kind")
+    store.ingest(pa.table({"kind": ["c"], "x": [7]}), categorical="kind")
+    assert store.get([3, 4], "kind=c").tolist() == [0, 1]
+
+
+def test_a_nan_is_in_no_category():
+    assert loaded(pa.table({"c": [1.0, np.nan]}), categorical="c")[:2] == (["c=1"], [[1], [0]])
+
+
+@pytest.mark.parametrize("missing", [None, "mean", "skip"])
+def test_text_late_in_a_field_that_starts_empty(tmp_path, missing):
+    path = saved(tmp_path, "area,pool,price\n" + "1,,2\n" * 1200 + "3,good,4\n")
+    with pytest.raises(qiray.InputError, match="text in field 'pool', such as 'good'") as refusal:
+        loaded(path, target="price", missing=missing)
+    assert "empty cell" not in str(refusal.value)
+    columns, matrix, _ = loaded(path, target="price", missing=missing, categorical="auto")
+    assert (columns, len(matrix), matrix[-1]) == (["area", "pool=good"], 1201, [3, 1])
+    result = qiray.Store().ingest(path, target="price", missing=missing, on_error="skip")
+    assert (result.rows, result.notes) == (1201, ("Left out the text in 'pool'.",))
+
+
+def test_many_text_fields_are_taken_at_once():
+    table = pa.table({f"t{number}": ["a", "b"] for number in range(42)} | {"y": [1, 2]})
+    with pytest.raises(qiray.InputError, match=r'categorical="auto" .* all 42') as refusal:
+        loaded(table, target="y")
+    assert len(str(refusal.value)) < 400
+    assert len(loaded(table, target="y", categorical="auto")[0]) == 84
+
+
+def test_auto_tells_codes_from_a_typing_error(tmp_path):
+    numbers = "".join(f"{number},{number % 2},1\n" for number in range(8))
+    path = saved(tmp_path, f"ticket,class,y\n{numbers}A/5,1,1\nPC 17,1,1\n")
+    columns = loaded(path, target="y", categorical=["auto", "class"])[0]
+    assert {"ticket=A/5", "ticket=0", "class=1"} <= set(columns)
+    with pytest.raises(qiray.InputError, match="'1O' is not a number"):
+        loaded(saved(tmp_path, f"ticket,class,y\n{numbers}1O,1,1\n"), target="y", categorical="auto")
+
+
+def test_a_field_may_be_named_auto():
+    assert loaded(pa.table({"auto": [1], "x": [2]}), categorical="auto")[0] == ["x", "auto=1"]
 
 
 def test_a_table_that_is_read_twice_counts_once_in_the_mean():
