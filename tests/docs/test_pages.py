@@ -49,7 +49,7 @@ def test_guide(name):
     assert run_page(DOCS / name) > 0
 
 
-@pytest.mark.parametrize("name", ["interface.md", "paper.md"])
+@pytest.mark.parametrize("name", ["interface.md", "paper.md", "../CONTRIBUTING.md"])
 def test_page(name):
     assert run_page(DOCS / name) > 0
 
