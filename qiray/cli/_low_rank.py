@@ -78,7 +78,9 @@ def low_rank(
         model.save(save)
         tell(f"Saved the model to {save}.")
     if plot:
-        plots.spectrum(plot, model.singular_values, shares)
+        from qiray.plot import spectrum
+
+        plots.save_plot(spectrum(model), plot)
     names = [label or key for key, label in zip(keys, labels.get("label", keys), strict=True)]
     strongest = (-abs(model.components)).argsort(axis=1, kind="stable")[:, :_STRONGEST]
     shown = {

@@ -68,7 +68,7 @@ class PinnedReads:
         totals = moments = None
         if labels and table.labels is not None:
             totals = table.labels.totals(table.columns.span)
-            moments = table.moments and table.moments.totals(table, table.labels.outputs)
+            moments = table.moments.totals(table, table.labels.outputs) if table.moments else None
         self._pins[pin] = Version(table, lease)
         sizes = len(table.rows), table.nnz, table.rows.span
         news = table.columns.news(known_edition)
@@ -127,7 +127,7 @@ class PinnedReads:
             if len(rows := self.read_range(pin, start, stop, request, labelled=True)):
                 fresh.count(rows, +1)
         columns, targets, _ = fresh.probes.sums(request.width)
-        moments = fresh.moments and fresh.moments.totals()
+        moments = fresh.moments.totals() if fresh.moments else None
         with self._pinned(pin):
             fresh.install(table, version)
         return columns, targets, moments
@@ -153,6 +153,12 @@ class PinnedReads:
     def read_range(self, pin: str, start: int, stop: int, request: Request, labelled: bool) -> RowData:
         with self._pinned(pin) as version:
             return version.read(version.slots(start, stop, labelled), request)
+
+    def copy_range(self, pin: str, start: int, stop: int, request: Request) -> tuple[RowData, np.ndarray]:
+        """The rows in a range of slots, and which of them are declared."""
+        with self._pinned(pin) as version:
+            slots = version.slots(start, stop, labelled=False)
+            return version.read(slots, request), version.declared(slots)
 
     def fold(self, pin: str, job: Job[Total], request: Request) -> Total:
         with self._pinned(pin) as version:

@@ -98,7 +98,8 @@ def lanczos(apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, random
     block, used, steps = _orthonormal(start.T, basis[:0]), 0, 0
     witnesses = start[:, width - min(random, _MAX_WITNESSES) :]
     entry = (block @ witnesses).T * (math.sqrt(size) / np.linalg.norm(witnesses, axis=0))[:, None]
-    first, cycles = slice(0, len(block)), ()
+    first = slice(0, len(block))
+    cycles: tuple[_Cycle, ...] = ()
     del start, witnesses
     while len(block):
         new = slice(used, used + len(block))

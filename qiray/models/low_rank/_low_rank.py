@@ -111,10 +111,9 @@ def fit(
             outcome = follow_subspace(task, sums, changes) if follows else find_subspace(task)
             attempt, sums = outcome.attempt, outcome.sums
             values = attempt.pairs.values[: task.rank]
-            old = earlier and earlier._vectors_over(snapshot.columns)
             model = LowRankModel(
                 snapshot.columns,
-                continued(attempt.pairs.vectors[:, : task.rank], values, old),
+                continued(attempt.pairs.vectors[:, : task.rank], values, task.guess),
                 np.sqrt(values * outcome.mass),
                 goal.report(snapshot, attempt.route, attempt.sampled, attempt.error),
                 client,
@@ -124,7 +123,7 @@ def fit(
                 idf=outcome.idf,
             )
         model._stamp, model._seed = snapshot.stamp, int(rng.integers(2**63))
-        model._hold = chain and chain.advance(snapshot, sums)
+        model._hold = chain.advance(snapshot, sums) if chain else None
         return model
 
     with chain.refreshing() if chain else nullcontext():

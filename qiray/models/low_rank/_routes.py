@@ -1,7 +1,6 @@
 """The cheapest route to a subspace that keeps the promise."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -165,11 +164,3 @@ def _suits_gram(columns: int, width: int) -> bool:
 
 def _error(pairs: Eigenpairs, rank: int) -> float:
     return error_of(pairs.loss, pairs.energy(rank), 1, 2 * rounding_floor(rank, 1))
-
-
-def __getattr__(name: str) -> Any:
-    if name != "low_rank":
-        raise AttributeError(name)
-    from qiray.models.low_rank._low_rank import low_rank
-
-    return low_rank

@@ -110,7 +110,7 @@ def solve_by_samples(
         size = next_sample_size(size, fitted.shortfall)
     if fitted and not is_checked and goal.max_passes < np.inf:  # it may have to stand
         fitted = _checked(snapshot, rank, fitted, rng, earlier)
-    return fitted and fitted.attempt(rank)
+    return fitted.attempt(rank) if fitted else None
 
 
 def _fit(
