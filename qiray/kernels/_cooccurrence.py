@@ -1,36 +1,16 @@
-"""Sums over the pairs of columns that share a row, with nothing d × d."""
+"""For each column, the largest sums over the pairs that it forms within rows, with nothing d × d.
+
+A matrix is (offsets, indices, values) in float32. One whose values are all 1 may leave them out.
+"""
 
 import numpy as np
 
 from qiray.kernels._hashing import mix
+from qiray.kernels._intrinsics import prefetch
 from qiray.kernels._jit import kernel, routine, subroutine
 
-LONGEST_ROW = 512
-"""A longer row gives each of its columns a random stretch of this many entries, weighted to stay unbiased."""
-
 _CANCELLED = 1e-4  # of a term: what is left after subtracting it is only rounding
-
-
-@kernel
-def add_gram_times(
-    offsets: np.ndarray,
-    cols: np.ndarray,
-    values: np.ndarray,
-    row_weights: np.ndarray,
-    basis: np.ndarray,
-    first: int,
-    code: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """out += Aᵀ·diag(row_weights)·A·basis, for the len(code) components from `first` on."""
-    last = first + len(code)
-    for row in range(len(row_weights)):
-        for place in range(len(code)):
-            code[place] = 0
-        for entry in range(offsets[row], offsets[row + 1]):
-            _add_scaled(code, values[entry], basis[cols[entry], first:last])
-        for entry in range(offsets[row], offsets[row + 1]):
-            _add_scaled(out[cols[entry], first:last], values[entry] * row_weights[row], code)
+_AHEAD = 8
 
 
 @kernel
@@ -41,59 +21,55 @@ def update_lists(
     columns: tuple,
     row_weights: np.ndarray,
     thinning: np.ndarray,
+    windows: np.ndarray,
     scales: np.ndarray,
     lists: tuple,
     merged: tuple,
-    scratch: tuple,
+    sums: np.ndarray,
+    stretches: tuple,
+    pool: tuple,
     out: tuple,
 ) -> None:
     """For the columns from `start` to `stop`: `lists` + `merged` + Aᵀ·diag(row_weights)·A, cut to the best.
 
-    `rows` and `columns` are A and its transpose; they, `lists` and `merged` are (offsets, indices, values).
-    Rows of negative weight must come last; they take a sum to zero at the lowest. A column uses one in
-    `thinning` of its rows. `out` is (offsets, lengths, indices, values): each column keeps as many sums as
-    it has room for, those that are largest when multiplied by `scales`, and never its own.
+    `rows` and `columns` are A and its transpose. Rows of negative weight must come last; they take a sum to
+    zero at the lowest. A column uses one in `thinning` of its rows, and of each at most a random stretch as
+    long as its place in `windows`, with weights that keep the sums unbiased. `out` is (offsets, lengths,
+    indices, values): each column keeps as many sums as it has room for, those that are largest when
+    multiplied by `scales`, and never its own. `sums` is zeros, and `stretches` and `pool` are scratch.
     """
-    sums, touched, keys, key_bits = scratch
-    out_offsets, out_lengths, out_cols, out_values = out
+    begins, ends, weights = stretches
+    pool_cols, pool_sums = pool[:2]
     for col in range(start, stop):
-        count = _add_entries(lists, lists[0][col], lists[0][col + 1], np.float32(1), sums, touched, 0)
-        count = _add_entries(merged, merged[0][col], merged[0][col + 1], np.float32(1), sums, touched, count)
-        for entry in range(columns[0][col], columns[0][col + 1]):
-            row = columns[1][entry]
-            weight, first, length = columns[2][entry] * row_weights[row], rows[0][row], rows[0][row + 1]
-            length -= first
-            skipped, taken = 0, length
-            if thinning[col] > 1 or length > LONGEST_ROW:
-                bits = mix((np.int64(row) << 32) + col)
-                if (bits >> np.uint64(32)) % np.uint64(thinning[col]):
-                    continue
-                weight *= np.float32(thinning[col])
-                if length > LONGEST_ROW:
-                    skipped, taken = np.int64(bits & np.uint64(0xFFFFFFFF)) % length, LONGEST_ROW
-                    weight *= np.float32(length / LONGEST_ROW)
-            wrapped = max(skipped + taken - length, 0)
-            begin, end = first + skipped, first + skipped + taken - wrapped
-            if weight >= 0:
-                count = _add_entries(rows, begin, end, weight, sums, touched, count)
-                count = _add_entries(rows, first, first + wrapped, weight, sums, touched, count)
+        count = _find_stretches(col, rows[0], columns, row_weights, thinning[col], windows[col], stretches)
+        first, room = out[0][col], out[0][col + 1] - out[0][col]
+        if count == merged[0][col + 1] - merged[0][col] == 0 and lists[0][col + 1] - lists[0][col] <= room:
+            out[1][col] = _copy(lists, lists[0][col], lists[0][col + 1], out[2][first:], out[3][first:])
+            continue
+        _add(lists, lists[0][col], lists[0][col + 1], np.float32(1), sums)
+        _add(merged, merged[0][col], merged[0][col + 1], np.float32(1), sums)
+        for place in range(count):
+            coming = min(place + _AHEAD, count - 1)
+            prefetch(rows[1], begins[coming])
+            prefetch(rows[1], ends[coming] - 1)
+            if weights[place] >= 0:
+                _add(rows, begins[place], ends[place], weights[place], sums)
             else:
-                _subtract_entries(rows, begin, end, -weight, sums)
-                _subtract_entries(rows, first, first + wrapped, -weight, sums)
+                _subtract(rows, begins[place], ends[place], -weights[place], sums)
         sums[col] = 0
+        # Walking the same entries again finds the sums sooner than noting each as it first appears.
+        held, floor = _collect(lists[1], lists[0][col], lists[0][col + 1], sums, scales, pool, 0, 0, room)
+        if held >= room:
+            held, floor = _keep_best(pool, held, room)
+        begin, end = merged[0][col], merged[0][col + 1]
+        held, floor = _collect(merged[1], begin, end, sums, scales, pool, held, floor, room)
         for place in range(count):
-            other = np.uint32(touched[place])
-            keys[place] = sums[other] * scales[other]
-        kept, room = out_offsets[col], out_offsets[col + 1] - out_offsets[col]
-        least, ties = _cut(key_bits[:count], room)
-        for place in range(count):
-            other = np.uint32(touched[place])
-            if key_bits[place] >= least and (key_bits[place] > least or ties > 0):
-                ties -= key_bits[place] == least
-                out_cols[kept], out_values[kept] = other, sums[other]
-                kept += 1
-            sums[other] = 0
-        out_lengths[col] = kept - out_offsets[col]
+            held, floor = _collect(rows[1], begins[place], ends[place], sums, scales, pool, held, floor, room)
+        if held > room:
+            held, floor = _keep_best(pool, held, room)
+        for place in range(held):
+            out[2][first + place], out[3][first + place] = pool_cols[place], pool_sums[place]
+        out[1][col] = held
 
 
 @kernel
@@ -107,22 +83,128 @@ def close_gaps(starts: np.ndarray, offsets: np.ndarray, items: np.ndarray) -> No
 
 
 @subroutine
-def _cut(bits: np.ndarray, room: int) -> tuple[int, int]:
-    """A level, and how many keys at it may be kept beside all those above it. Zero is never kept.
+def _find_stretches(
+    col: int,
+    offsets: np.ndarray,
+    columns: tuple,
+    row_weights: np.ndarray,
+    thinning: int,
+    window: int,
+    stretches: tuple,
+) -> int:
+    """Where the entries lie that pair with a column's, and the weight of those pairs."""
+    begins, ends, weights = stretches
+    count = 0
+    for entry in range(columns[0][col], columns[0][col + 1]):
+        row, coming = columns[1][entry], columns[1][min(entry + _AHEAD, len(columns[1]) - 1)]
+        prefetch(offsets, coming)
+        prefetch(row_weights, coming)
+        bits = mix((np.int64(row) << 32) + col)
+        if thinning > 1 and _below(bits >> np.uint64(32), thinning):
+            continue
+        begin, end = offsets[row], offsets[row + 1]
+        weight = row_weights[row] * thinning * (columns[2][entry] if len(columns[2]) else 1)
+        if end - begin > window:
+            weight *= (end - begin) / window
+            middle = begin + _below(bits, end - begin)
+            if middle + window > end:
+                begins[count], ends[count], weights[count] = begin, begin + middle + window - end, weight
+                count += 1
+            begin, end = middle, min(middle + window, end)
+        begins[count], ends[count], weights[count] = begin, end, weight
+        count += 1
+    return count
+
+
+@routine
+def _below(bits: np.uint64, limit: int) -> int:
+    """A uniform whole number under `limit`, from the low 32 of some random bits."""
+    return np.int64(((bits & np.uint64(0xFFFFFFFF)) * np.uint64(limit)) >> np.uint64(32))
+
+
+@routine
+def _copy(matrix: tuple, begin: int, end: int, cols: np.ndarray, values: np.ndarray) -> int:
+    """Without the zeros."""
+    count = 0
+    for entry in range(np.uint64(begin), np.uint64(end)):
+        cols[np.uint64(count)], values[np.uint64(count)] = matrix[1][entry], matrix[2][entry]
+        count += matrix[2][entry] > 0
+    return count
+
+
+@routine
+def _add(matrix: tuple, begin: int, end: int, weight: np.float32, sums: np.ndarray) -> None:
+    _, cols, values = matrix
+    if len(values):
+        for entry in range(np.uint64(begin), np.uint64(end)):
+            sums[np.uint32(cols[entry])] += weight * values[entry]
+    else:
+        for entry in range(np.uint64(begin), np.uint64(end)):
+            sums[np.uint32(cols[entry])] += weight
+
+
+@subroutine
+def _subtract(matrix: tuple, begin: int, end: int, weight: np.float32, sums: np.ndarray) -> None:
+    _, cols, values = matrix
+    for entry in range(begin, end):
+        term = weight * values[entry] if len(values) else weight
+        left = sums[cols[entry]] - term
+        sums[cols[entry]] = left if left > _CANCELLED * term else 0
+
+
+@routine
+def _collect(
+    cols: np.ndarray,
+    begin: int,
+    end: int,
+    sums: np.ndarray,
+    scales: np.ndarray,
+    pool: tuple,
+    held: int,
+    floor: float,
+    room: int,
+) -> tuple[int, np.float32]:
+    """Clear the sums of some columns, and put those whose key is above `floor` in the pool."""
+    pool_cols, pool_sums, keys, _ = pool
+    least = np.float32(floor)
+    for entry in range(np.uint64(begin), np.uint64(end)):
+        col = np.uint32(cols[entry])
+        total = sums[col]
+        sums[col] = 0
+        if total * scales[col] > least:
+            pool_cols[held], pool_sums[held], keys[held] = col, total, total * scales[col]
+            held += 1
+            if held == len(keys):
+                held, least = _keep_best(pool, held, room)
+    return held, least
+
+
+@subroutine
+def _keep_best(pool: tuple, held: int, room: int) -> tuple[int, np.float32]:
+    """Cut the pool to `room`, and give the smallest key left.
 
     Positive floats sort as their bits do, and bisecting those by vector counts beats a heap.
     """
-    low, high, above = np.int32(0), np.int32(0x7F800000), 0
-    if _count_above(bits, low) <= room:
-        return 0, 0
-    while high - low > 1 and above < room:
-        middle = np.int32(low + (high - low) // 2)
-        count = _count_above(bits, middle)
-        if count > room:
-            low = middle
-        else:
-            high, above = middle, count
-    return high, room - above
+    cols, sums, keys, bits = pool
+    if held > room:
+        low, high, above = np.int32(0), np.int32(0x7F800000), 0
+        while high - low > 1 and above < room:
+            middle = np.int32(low + (high - low) // 2)
+            count = _count_above(bits[:held], middle)
+            if count > room:
+                low = middle
+            else:
+                high, above = middle, count
+        kept, ties = 0, room - above
+        for place in range(held):
+            level = bits[place]
+            cols[kept], sums[kept], bits[kept] = cols[place], sums[place], level
+            kept += (level > high) | ((level == high) & (ties > 0))
+            ties -= level == high
+    least = np.float32(np.inf)
+    for place in range(room):
+        least = min(least, keys[place])
+    return room, least
 
 
 @routine
@@ -131,30 +213,3 @@ def _count_above(bits: np.ndarray, level: np.int32) -> np.int32:
     for place in range(len(bits)):
         count = np.int32(count + np.int32(bits[place] > level))
     return count
-
-
-@routine
-def _add_entries(
-    matrix: tuple, begin: int, end: int, weight: np.float32, sums: np.ndarray, touched: np.ndarray, count: int
-) -> int:
-    for entry in range(np.uint64(begin), np.uint64(end)):
-        col = np.uint32(matrix[1][entry])
-        before = sums[col]
-        after = before + weight * matrix[2][entry]
-        sums[col], touched[np.uint64(count)] = after, col
-        count += (before == 0) & (after != 0)  # a branch here would be guessed wrong half the time
-    return count
-
-
-@routine
-def _subtract_entries(matrix: tuple, begin: int, end: int, weight: np.float32, sums: np.ndarray) -> None:
-    for entry in range(begin, end):
-        col, term = matrix[1][entry], weight * matrix[2][entry]
-        left = sums[col] - term
-        sums[col] = left if left > _CANCELLED * term else 0
-
-
-@routine
-def _add_scaled(total: np.ndarray, scale: np.float32, terms: np.ndarray) -> None:
-    for place in range(len(total)):
-        total[place] += scale * terms[place]

@@ -29,7 +29,7 @@ class Blend:
         links = None
         if settings.neighbor_weight:
             scales = relative(degrees, -settings.target_discount, settings.shrinkage)
-            weights = (scales * np.float32(settings.neighbor_weight / degrees.typical)).take(lists.indices)
+            weights = (scales * np.float32(settings.neighbor_weight / degrees.typical))[lists.indices]
             weights *= lists.data
             links = csr_array((weights, lists.indices, lists.indptr), shape=lists.shape)
         self.scorer = Scorer(factors, links=links)

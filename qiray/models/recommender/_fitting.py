@@ -29,7 +29,7 @@ from qiray.models.recommender._tuning import choose
 from qiray.models.serving._thresholds import entries_where
 from qiray.typing import Progress
 
-_COLD_PASSES, _WARM_PASSES, _PASSES_AFTER_SAMPLE = 6, 3, 2
+_COLD_PASSES, _WARM_PASSES, _PASSES_AFTER_SAMPLE = 6, 3, 1
 _SAMPLED_PER_COLUMN, _SAMPLED_ENTRIES = 30, (1 << 19, 1 << 23)
 _VECTOR_NUMBERS = 1 << 26  # the most that a search gives the vectors
 _CHEAP_ENTRIES = 1 << 21  # below this, a search starts with many components
@@ -86,7 +86,7 @@ class Fitting:
     ) -> tuple[Statistics, RecommenderSettings]:
         """Try more components for as long as the last ones helped."""
         most = max(16, _VECTOR_NUMBERS // len(degrees.counts))
-        ranks = (256, 512) if degrees.counts.sum() < _CHEAP_ENTRIES else (64, 256, 512)
+        ranks = (256, 512) if degrees.counts.sum() < _CHEAP_ENTRIES else (48, 256, 512)
         first, *more = sorted({min(rank, most) for rank in ranks})
         statistics = self._statistics(census, degrees, feedback, first)
         for rank in [*more, None]:
@@ -152,8 +152,7 @@ class Fitting:
             nonlocal done
             self._progress(stage, done, passes)
             done += 1
-            total = self._fold(MultiplyBlock(block, feedback, int(degrees.counts.max())))
-            return total.astype(np.float32, copy=False)
+            return self._fold(MultiplyBlock(block, feedback))
 
         block = iterate(product, degrees, block, passes - 1)
         spectrum = finish(product, degrees, block, rank)
@@ -177,9 +176,8 @@ class Fitting:
         ids, inclusion = self._snapshot.draw_distinct(size, self._rng)
         weights = feedback.training(self._snapshot.read(ids, keys=feedback.holdout is not None))
         self.sampled = len(ids), int(np.count_nonzero(np.bincount(weights.indices)))
-        factors = 1 / inclusion
         turned = iterate(
-            lambda block: add_product(np.zeros_like(block), weights, block, factors),
+            lambda block: add_product(np.zeros_like(block), weights, block, inclusion=inclusion),
             degrees,
             block.copy(),
             _COLD_PASSES - _PASSES_AFTER_SAMPLE,

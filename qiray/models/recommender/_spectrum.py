@@ -12,19 +12,17 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from qiray.data._row_data import RowData
-from qiray.kernels._cooccurrence import add_gram_times
-from qiray.kernels._jit import frozen
+from qiray.kernels._gram_products import add_gram_product, as_block, zero_block
 from qiray.kernels._threads import in_parallel
 from qiray.models.recommender._census import Degrees
 from qiray.models.recommender._feedback import Feedback, power, row_degrees
+from qiray.sketch._matrices import scaled_rows, touched_columns
 
 Product = Callable[[np.ndarray], np.ndarray]
 """From X to Aᵀ·D_u^-½·A·X."""
 
-_COMPONENTS_AT_A_TIME = 160
-_THREADED_TERMS = 1 << 22
+_COMPONENTS_AT_A_TIME = 16
 _ROWS_AT_A_TIME = 1 << 13
-_FLOAT32_TERMS = 1 << 20  # a longer sum would lose too much of each term
 _NEGLIGIBLE = 1e-6  # of the largest eigenvalue
 
 
@@ -55,7 +53,6 @@ class MultiplyBlock:
 
     block: np.ndarray
     feedback: Feedback
-    longest_column: int
     labelled: ClassVar[bool] = False
 
     @property
@@ -63,7 +60,7 @@ class MultiplyBlock:
         return self.block.size
 
     def start(self) -> np.ndarray:
-        return np.zeros(self.block.shape, np.float32 if self.longest_column < _FLOAT32_TERMS else np.float64)
+        return np.zeros(self.block.shape, np.float32)
 
     def add(self, total: np.ndarray, rows: RowData) -> np.ndarray:
         return add_product(total, self.feedback.training(rows), self.block)
@@ -73,23 +70,27 @@ class MultiplyBlock:
 
 
 def add_product(
-    total: np.ndarray, weights: csr_array, block: np.ndarray, factors: np.ndarray | float = 1.0
+    total: np.ndarray,
+    weights: csr_array,
+    block: np.ndarray,
+    sign: float = 1.0,
+    inclusion: np.ndarray | float = 1.0,
 ) -> np.ndarray:
-    """total += Aᵀ·diag(factors)·D_u^-½·A·block. Threads share out the components, so none needs a total."""
-    rank = block.shape[1]
-    arguments = (
-        frozen(weights.indptr, np.int64),
-        frozen(weights.indices, np.int32),
-        frozen(weights.data, np.float32),
-        frozen(factors * power(row_degrees(weights), -0.5), np.float32),
-        frozen(block, np.float32),
-    )
-    parts = 2 * -(-rank // (2 * _COMPONENTS_AT_A_TIME)) if weights.nnz * rank >= _THREADED_TERMS else 1
-    step = 16 * max(1, -(-rank // (16 * max(parts, 1))))  # whole cache lines
-    in_parallel(
-        lambda first: add_gram_times(*arguments, first, np.empty(min(step, rank - first), "f4"), total),
-        range(0, rank, step),
-    )
+    """total += sign · Aᵀ·D_u^-½·A·block, for rows that got into a sample with the probability `inclusion`.
+
+    Threads share out the components, so none needs a total of its own.
+    """
+    matrix, touched = touched_columns(weights)
+    matrix = scaled_rows(matrix, power(row_degrees(weights), -0.25).astype(np.float64) / np.sqrt(inclusion))
+    cols = slice(None) if len(touched) == len(block) else touched
+
+    def add_components(first: int) -> None:
+        run = slice(first, min(first + _COMPONENTS_AT_A_TIME, block.shape[1]))
+        part = as_block(block[cols, run])
+        add_gram_product(matrix, part, out := zero_block(*part.shape), sign)
+        total[cols, run] += out[:, : run.stop - first]
+
+    in_parallel(add_components, range(0, block.shape[1] if weights.nnz else 0, _COMPONENTS_AT_A_TIME))
     return total
 
 
@@ -97,7 +98,7 @@ def starting_block(
     degrees: Degrees, rank: int, rng: np.random.Generator, earlier: np.ndarray | None = None
 ) -> np.ndarray:
     """Random directions, some to spare, of which the first are replaced by an earlier fit's `vectors`."""
-    count = min(32 * -(-(rank + max(16, rank // 16)) // 32), np.count_nonzero(degrees.counts))
+    count = min(rank + max(16, rank // 16), np.count_nonzero(degrees.counts))
     block = rng.random((len(degrees.counts), count), np.float32)
     block -= 0.5
     if earlier is not None:

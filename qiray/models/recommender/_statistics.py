@@ -52,11 +52,13 @@ def moved(array: np.ndarray, sources: np.ndarray) -> np.ndarray:
 
 def _moved_lists(lists: csr_array, sources: np.ndarray, targets: np.ndarray) -> csr_array:
     """A link to a column that has left is kept as a zero, which the next update drops."""
-    lists = lists[sources[sources >= 0]]
+    if (sources >= 0).sum() < len(targets) or (np.diff(targets) < 0).any():
+        lists = lists[sources[sources >= 0]]
     lengths = np.zeros(len(sources) + 1, lists.indptr.dtype)
     lengths[1:][sources >= 0] = np.diff(lists.indptr)
-    cols = targets.astype(np.int32)[lists.indices]
-    left = np.flatnonzero(cols < 0)
-    cols[left] = lists.data[left] = 0
-    offsets = np.cumsum(lengths, dtype=lengths.dtype)
-    return csr_array((lists.data, cols, offsets), shape=(len(sources), len(sources)))
+    cols, values = lists.indices, lists.data
+    if not np.array_equal(targets, np.arange(len(targets))):
+        cols = targets.astype(np.int32)[cols]
+    if targets.min() < 0:
+        cols, values = cols.clip(0), values * (cols >= 0)
+    return csr_array((values, cols, np.cumsum(lengths, dtype=lengths.dtype)), shape=(len(sources),) * 2)
