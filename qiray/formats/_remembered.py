@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
 from pathlib import PurePath
@@ -26,7 +27,7 @@ from qiray.formats.tables._table import SourceTable
 
 AUTOMATIC = "auto"
 AS_THE_FIRST = ", as the first table was."
-_DIALECT = "format", "header", "delimiter", "encoding", "quoting"
+_DIALECT = "format", "header", "delimiter", "encoding", "quoting", "sheet"
 _DEFAULTS = ReadOptions()
 _EXPECTED_NAMES = 200
 
@@ -93,7 +94,11 @@ def open_like_first(
         plain = dataclasses.replace(plain, **dialect)
         used = joined(", ", (hint(name, value) for name, value in dialect.items()))
         findings.note("Read with " + used + AS_THE_FIRST)
-    table = open_table(source, plain, findings, stack, progress, _expected_names(encoding, columns))
+    # A mark that is remembered is not in doubt, so the look at the text need not note it.
+    sniffing = plain
+    if encoding and ";" in encoding.format and _suffix(source) == encoding.suffix:
+        sniffing = dataclasses.replace(plain, decimal=options.decimal or encoding.decimal)
+    table = open_table(source, sniffing, findings, stack, progress, _expected_names(encoding, columns))
     if automatic and isinstance(table, SourceTable) and AUTOMATIC in (table.names or ()):
         findings.note(hint("categorical", AUTOMATIC) + " was taken for the field of that name.")
         return table, options, False
@@ -126,11 +131,17 @@ def _refuse_automatic(what: str) -> NoReturn:
 
 
 def _dialect(options: ReadOptions) -> dict[str, Any]:
-    return {name: value for name in _DIALECT if (value := getattr(options, name)) != getattr(_DEFAULTS, name)}
+    given = {name: getattr(options, name) for name in _DIALECT}
+    changed = {name: value for name, value in given.items() if value != getattr(_DEFAULTS, name)}
+    return {
+        name: bool(value) if name in ("header", "quoting") else str(value) for name, value in changed.items()
+    }
 
 
 def _suffix(source: Any) -> str | None:
-    return PurePath(os.fspath(source)).suffix.lower() if isinstance(source, str | os.PathLike) else None
+    if not isinstance(source, str | os.PathLike):
+        return None
+    return PurePath(re.sub(r"\.(gz|bz2|xz|zst|zip)$", "", os.fspath(source).lower())).suffix
 
 
 def _remembered_dialect(source: Any, options: ReadOptions, encoding: Encoding) -> dict[str, Any]:

@@ -110,7 +110,7 @@ class DictRows:
             return value
         (fill,) = fill_values(self._encoding, [str(column)], missing)
         if np.isnan(fill) and missing != "skip":
-            has_mean = self._encoding is not None and str(column) in self._encoding.mean_of
+            has_mean = self._encoding is not None and str(column) in self._encoding.means
             raise InputError(f"X, row {i}, {brief(name)}: " + explain_gap(has_mean))
         return None if np.isnan(fill) else fill
 

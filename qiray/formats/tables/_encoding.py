@@ -27,9 +27,10 @@ class Encoding:
     targets: list[int]
     weight: int | None
     features: list[int]
-    #: For each feature: the name of its column, and its mean if that is known.
+    #: The name of each feature's column.
     columns: list[str]
-    means: list[float | None]
+    #: By the name of the column. Those of columns that were added later come from the table that began them.
+    means: dict[str, float]
     categorical: list[int]
     #: For each categorical field, what its cells were: a `CellKind`.
     kinds: list[str]
@@ -47,11 +48,6 @@ class Encoding:
         return self.names[field] if self.names and self.names[field] else field
 
     @functools.cached_property
-    def mean_of(self) -> dict[str, float]:
-        """By the name of the column."""
-        return {name: mean for name, mean in zip(self.columns, self.means, strict=True) if mean is not None}
-
-    @functools.cached_property
     def kind_of(self) -> dict[str, str]:
         """By the title of the field."""
         return {
@@ -63,10 +59,11 @@ class Encoding:
         return dataclasses.replace(
             self,
             missing=later.missing if self.missing is None else self.missing,
-            means=[self.mean_of.get(name, later.mean_of.get(name)) for name in self.columns],
+            means=later.means | self.means,
         )
 
     def to_json(self) -> str:
+        self._check()  # a store must never hold what it cannot read
         return json.dumps({spec.name: getattr(self, spec.name) for spec in dataclasses.fields(self)})
 
     def _check(self) -> None:
@@ -77,8 +74,7 @@ class Encoding:
         used = [*single, *self.targets, *self.features, *self.categorical]
         if len(set(used)) < len(used) or not all(0 <= field < self.width for field in used):
             raise ValueError("its fields are out of range")
-        lengths = {len(self.features), len(self.columns), len(self.means)}
-        if len(lengths) > 1 or len(self.kinds) != len(self.categorical):
+        if len(self.features) != len(self.columns) or len(self.kinds) != len(self.categorical):
             raise ValueError("its lists differ in length")
         if self.names is not None and len(self.names) != self.width:
             raise ValueError("its names are not those of its fields")

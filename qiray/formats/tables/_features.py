@@ -194,7 +194,7 @@ class FeatureTable(Reading):
         is_plain = len(roles.features) == table.width and self._missing is None
         if is_plain or roles.exported or not self._has_features or not self.has_rows:
             return None
-        missing = self._missing
+        missing, means = self._missing, zip(self._names, self._means().tolist(), strict=True)
         return Encoding(
             names=table.names and list(table.names),
             width=int(table.width),
@@ -203,7 +203,7 @@ class FeatureTable(Reading):
             weight=roles.weight,
             features=roles.features,
             columns=self._names,
-            means=[None if np.isnan(mean) else mean for mean in self._means().tolist()],
+            means={name: mean for name, mean in means if not np.isnan(mean)},
             categorical=roles.categorical,
             kinds=[categories.kind for categories in self._categories],
             missing=missing if missing is None or isinstance(missing, str) else float(missing),
@@ -247,7 +247,7 @@ class FeatureTable(Reading):
         return sum(map(len, self._seen)) > MAX_DENSE_CATEGORIES
 
     def _remembered_means(self) -> list[float | None]:
-        known = self._remembered.mean_of if self._remembered else {}
+        known = self._remembered.means if self._remembered else {}
         return [known.get(name) for name in self._names]
 
     def _means(self) -> np.ndarray:

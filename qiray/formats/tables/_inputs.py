@@ -186,7 +186,7 @@ class InputReader:
         faults, gaps, unfilled = Faults(), Faults(), features.empty & np.isnan(fills)
         if unfilled.any() and options.missing != "skip" and not self._doubts.skip:
             i, j = np.argwhere(unfilled)[0]
-            has_mean = options.missing is None and bool(self._encoding and self._encoding.mean_of)
+            has_mean = options.missing is None and bool(self._encoding and self._encoding.means)
             raise InputError(f"{chunk.place(i)}, {table.label(fields[j])}: " + explain_gap(has_mean))
         cells.blame(faults, chunk, features.invalid, fields)
         cells.blame(gaps, chunk, unfilled, fields)
@@ -234,7 +234,7 @@ class InputReader:
 def fill_values(encoding: Encoding | None, columns: Sequence[str], missing: str | float | None) -> np.ndarray:
     """What an empty cell counts as in each of those columns. NaN where nothing says."""
     if missing == "mean":
-        means = encoding.mean_of if encoding else {}
+        means = encoding.means if encoding else {}
         return np.array([means.get(name, np.nan) for name in columns])
     return np.full(len(columns), np.nan if missing in (None, "skip") else missing, float)
 

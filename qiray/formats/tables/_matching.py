@@ -84,6 +84,8 @@ def match_fields(
     spread = [t for t in match.lacking if any(name.startswith(f"{t}=") for name in match.columns)]
     spread = [t for t in spread if encoding and str(t) in encoding.kind_of]
     match.lacking = [title for title in match.lacking if title not in spread]
+    if match.lacking:
+        return match
     covered = to_mask(pc.is_in(names.keys, value_set=strings(match.columns)))
     for title in match.titles:
         covered |= to_mask(pc.starts_with(names.keys, f"{title}="))
