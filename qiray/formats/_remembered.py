@@ -21,7 +21,7 @@ from qiray.formats._reading import Reading
 from qiray.formats.tables._encoding import Encoding, parse_encoding
 from qiray.formats.tables._features import FeatureTable
 from qiray.formats.tables._matching import Match, match_fields
-from qiray.formats.tables._names import ROW_KEY
+from qiray.formats.tables._names import ROW_KEY, names_entries
 from qiray.formats.tables._roles import Chooser, RowRoles
 from qiray.formats.tables._table import SourceTable
 
@@ -200,7 +200,9 @@ def _match(
     is_for_fitting = bool(encoding.targets or encoding.categorical)
     if match.lacking:
         is_like_first = 2 * len(match.lacking) <= len(encoding.features) + len(encoding.categorical)
-        if is_like_first and is_for_fitting and not is_described and "ignore" not in given:
+        is_like_first |= not is_sparse and bool(encoding.categorical) and not names_entries(table.names or [])
+        is_spread = not table.names and schema.columns is not None and table.width == len(schema.columns)
+        if is_like_first and is_for_fitting and not (is_described or is_spread or "ignore" in given):
             match.refuse_lacking(table, "the store")
         return None
     if match.roles.weight is not None and not match.roles.targets:

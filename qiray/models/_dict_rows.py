@@ -1,6 +1,7 @@
 """Rows given as dicts: of a model's columns, or of the fields of the table that it was fitted to."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from numbers import Number
 from typing import Any
 
@@ -39,6 +40,8 @@ class DictRows:
             for title in map(encoding.title, encoding.categorical if encoding.names else ()):
                 self._categories[title] = Categories(str(title), columns, encoding)
             self._unused -= {*self._column_of, *self._categories}
+        names = encoding.names or () if encoding else ()
+        self._vectors = {name.removesuffix("[0]") for name in names if name.endswith("[0]")} - set(names)
         # Of the columns named `field=value`, a row needs only its own.
         keys = columns.array.tolist() if dense else self._column_of.values() if self._categories else ()
         self._needed = dict.fromkeys(map(self._group, [*keys, *self._categories]))
@@ -47,6 +50,7 @@ class DictRows:
         self, rows: Sequence[Row], missing: str | float | None
     ) -> tuple[list[Row], np.ndarray, list[str]]:
         """Dicts of column keys and numbers, whether each can be used, and what to warn of."""
+        rows = [self._with_vectors_spread(row) for row in rows] if self._vectors else rows
         notes = self._lacking(rows)
         usable = np.ones(len(rows), bool)
         if self._encoding is None and missing is None:
@@ -58,7 +62,10 @@ class DictRows:
             for name, value in row.items():
                 if name in self._categories:
                     kind, text = _as_category(value)
-                    spread.setdefault((name, kind), []).append((i, text))
+                    if text is not None and f"{name}={text}" in self.keys:
+                        encoded[i][f"{name}={text}"] = 1.0
+                    else:
+                        spread.setdefault((name, kind), []).append((i, text))
                 elif name not in self._unused:
                     column = self._column_of.get(name, name)
                     number = self._number(i, name, column, value, missing)
@@ -79,6 +86,17 @@ class DictRows:
                 f"There is no prediction for {counted(int((~usable).sum()), 'row')} with an empty value."
             )
         return encoded, usable, [*notes, *filter(None, [unseen.describe()])]
+
+    @cached_property
+    def keys(self) -> frozenset[Any]:
+        """The model's columns."""
+        return frozenset(self._columns.array.tolist())
+
+    def _with_vectors_spread(self, row: Row) -> Row:
+        spread = {name: value for name, value in row.items() if name not in self._vectors}
+        for name in self._vectors & row.keys():
+            spread |= {f"{name}[{j}]": element for j, element in enumerate(np.ravel(row[name]).tolist())}
+        return spread
 
     def _group(self, key: Any) -> Any:
         key = self._column_of.get(key, key)

@@ -65,7 +65,7 @@ class Predictor:
     def scores(self, source: Any, coef: np.ndarray, intercept: Any, options: Mapping[str, Any]) -> Scores:
         source, is_source = _peeked(source)
         if not is_source and not hasattr(source, "columns"):
-            raise InputError("only a file or a table can hold its own targets; give them as y")
+            raise InputError("only a file or a table can hold its own targets; pass them as y")
         scores = Scores(coef.shape[1])
         with ExitStack() as stack:
             reader = self.reader(source, options, stack)
@@ -108,7 +108,7 @@ class Predictor:
         if is_series and (encoding := self.encoding) and encoding.names:
             fields = {encoding.names[field] for field in encoding.features + encoding.categorical}
             if fields <= set(X.index):
-                X = {name: value for name, value in X.items() if name in fields or name in self._key_set}
+                X = {name: value for name, value in X.items() if name in fields or name in self._dicts.keys}
         rows = [X] if isinstance(X, Mapping) else X
         are_dicts = (
             isinstance(rows, list | tuple) and bool(rows) and all(isinstance(r, Mapping) for r in rows)
@@ -122,10 +122,6 @@ class Predictor:
         product = keyed_rows(encoded, self._columns, "X", strict=self._dense) @ coef
         _warn(notes, depth=5)
         return np.where(usable[:, None], product, np.nan), isinstance(X, Mapping)
-
-    @cached_property
-    def _key_set(self) -> frozenset[Any]:
-        return frozenset(self._columns.array.tolist())
 
     def _matrix(self, X: Any) -> tuple[Matrix, bool]:
         columns = self._columns

@@ -57,24 +57,41 @@ class Cells:
 
     def blame(self, faults: Faults, chunk: Chunk, bad: np.ndarray | None, fields: Sequence[int]) -> None:
         """Add the records that have a `bad` cell among those fields."""
-        if bad is not None:
-            faults.add(
-                np.asarray(bad.any(axis=1)),
-                lambda i: explain_cell(self._table, self.numbers, chunk, fields[bad[i].argmax()], i),
+        if bad is None:
+            return
+
+        def describe(i: int) -> str:
+            field = fields[bad[i].argmax()]
+            problem, title = (
+                explain_cell(self._table, self.numbers, chunk, field, i),
+                self._table.title(field),
             )
+            if self._words[field] < 2:
+                return problem
+            options = joined(" or ", [hint("categorical", title), hint("ignore", title)])
+            return (
+                problem
+                + f" The field has {self._words[field]:,} such words; if it is text, pass "
+                + options
+                + "."
+            )
+
+        faults.add(np.asarray(bad.any(axis=1)), describe)
 
     def look_for_text(self, chunk: Chunk, fields: Sequence[int], features: Numbers) -> None:
         """Give it each chunk's features in turn. The first records may have been empty in a field of text."""
+        if self._text_share == 1:
+            return
         self._values = (
             self._values + chunk.size - (0 if features.empty is None else features.empty.sum(axis=0))
         )
         for j in () if features.invalid is None else np.flatnonzero(features.invalid.any(axis=0)):
             cells = chunk.column(fields[j])
             words = np.flatnonzero(wordiness(cells) > 0)
-            self._words[j] += len(words)
-            share = self._words[j] / np.broadcast_to(self._values, len(fields))[j]
+            self._words[fields[j]] += len(words)
+            share = self._words[fields[j]] / np.broadcast_to(self._values, len(fields))[j]
             if len(words) and share > (
-                self._text_share if self._words[j] > 1 else max(self._text_share, 0.5)
+                self._text_share if self._words[fields[j]] > 1 else max(self._text_share, 0.5)
             ):
                 self.late_text.setdefault(fields[j], cells[words[0]].as_py())
 

@@ -136,6 +136,7 @@ class InputReader:
             np.zeros(len(positions), int),
         )
         keys = roles.categorical if roles.row is None else [roles.row, *roles.categorical]
+        table.keeps_empty_records = True
         for chunk in table.chunks(keys, roles.features + roles.targets + weight):
             numbers, self.count = self.count + chunk.numbers(), self.count + chunk.span
             if not chunk.size:

@@ -77,6 +77,8 @@ def test_many_text_fields_are_taken_at_once():
 def test_auto_tells_codes_from_a_typing_error(tmp_path):
     numbers = "".join(f"{number},{number % 2},1\n" for number in range(8))
     path = saved(tmp_path, f"ticket,class,y\n{numbers}A/5,1,1\nPC 17,1,1\n")
+    with pytest.raises(qiray.InputError, match='2 such words; if it is text, pass categorical="ticket"'):
+        loaded(path, target="y")
     columns = loaded(path, target="y", categorical=["auto", "class"])[0]
     assert {"ticket=A/5", "ticket=0", "class=1"} <= set(columns)
     with pytest.raises(qiray.InputError, match="'1O' is not a number"):
