@@ -32,14 +32,3 @@ def save_plot(figure: "Figure", path: str) -> None:
 
 def _format(path: str) -> str:
     return os.path.splitext(path)[1][1:].lower()
-
-
-def spectrum(path: str, values: Any, shares: Any) -> None:
-    from types import SimpleNamespace
-
-    from qiray import plot
-
-    save_plot(
-        plot.spectrum(SimpleNamespace(singular_values=values, explained_variance_ratio=shares, mean=None)),
-        path,
-    )
