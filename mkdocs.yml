@@ -42,6 +42,7 @@ nav:
   - Reference:
       - reference/qiray.md
       - reference/sklearn.md
+      - reference/plot.md
       - reference/paper.md
       - reference/typing.md
   - Internals:

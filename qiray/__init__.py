@@ -18,6 +18,7 @@ from qiray._moved import keep_old_pickles_loading
 
 if TYPE_CHECKING:
     from qiray import paper as paper
+    from qiray import plot as plot
     from qiray import sklearn as sklearn
     from qiray import typing as typing
     from qiray.models._loading import load_model
@@ -107,7 +108,7 @@ _HOMES = {
     "list_stores": "store._named",
     "shutdown_store": "store._named",
 }
-_SUBMODULES = ("paper", "pickles", "sklearn", "typing")
+_SUBMODULES = ("paper", "pickles", "plot", "sklearn", "typing")
 
 keep_old_pickles_loading()
 

@@ -13,7 +13,7 @@ import click
 
 from qiray import __version__
 from qiray._errors import AccuracyWarning, InputWarning, QirayError
-from qiray.cli import _data, _demo, _low_rank, _named, _recommend, _ridge, _upkeep
+from qiray.cli import _data, _demo, _low_rank, _named, _predict, _recommend, _ridge, _upkeep
 from qiray.cli._terminal import prepare_streams, tell
 from qiray.cli._wording import for_shell
 
@@ -45,6 +45,7 @@ class _Commands(click.Group):
         _recommend.recommend,
         _low_rank.low_rank,
         _ridge.ridge,
+        _predict.predict,
         _data.sample,
         _data.info,
         _data.ingest,
