@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from qiray._errors import InputError
 from qiray.client import _admission as admission
@@ -11,7 +12,7 @@ from qiray.data._batches import Batch, Declare, Rows, Targets
 from qiray.data._frames import column_keys
 from qiray.data._keys import Keys, as_keys, is_scalar, take_keys
 from qiray.data._schema import Schema
-from qiray.data._values import Matrix, as_block, as_numbers, as_values, as_weights
+from qiray.data._values import MAX_MAGNITUDE, Matrix, as_block, as_numbers, as_values, as_weights
 
 _LOAD_STEP = 1 << 20  # entries a batch
 _MAX_DECLARED = 1 << 24  # a wider sparse matrix keeps only the columns that have entries
@@ -19,6 +20,8 @@ _MAX_DECLARED = 1 << 24  # a wider sparse matrix keeps only the columns that hav
 
 def aligned(schema: Schema, rows: Any, cols: Any, *values: Any) -> list[Any]:
     """Rows, columns and perhaps values as arrays of one length. A scalar is repeated."""
+    if plain := _plain_entry(schema, rows, cols, values):
+        return plain
     given = dict(zip(("rows", "cols", "values"), (rows, cols, *values), strict=False))
     arrays = [as_keys(rows, "rows", schema.row_type), as_keys(cols, "cols", schema.col_type)]
     arrays += [as_values(column, "values") for column in values]
@@ -34,6 +37,25 @@ def aligned(schema: Schema, rows: Any, cols: Any, *values: Any) -> list[Any]:
     return [
         array if len(array) == length else take_keys(array, np.zeros(length, np.int64)) for array in arrays
     ]
+
+
+def _plain_entry(schema: Schema, row: Any, col: Any, values: tuple[Any, ...]) -> list[Any] | None:
+    """One entry of Python scalars that is plainly good. The general checks cost as much as writing it."""
+    if not all(type(value) in (int, float) and abs(value) <= MAX_MAGNITUDE for value in values):
+        return None
+    keys = _plain_key(row, schema.row_type), _plain_key(col, schema.col_type)
+    if keys[0] is None or keys[1] is None:
+        return None
+    return [*keys, *(np.array([value], np.float64) for value in values)]
+
+
+def _plain_key(key: Any, kind: str | None) -> "Keys | None":
+    if kind == "int" and type(key) is int and not abs(key) >> 63:
+        return np.array([key], np.int64)
+    if kind == "str" and type(key) is str and key.isascii():
+        offsets = pa.py_buffer(np.array([0, len(key)], np.int64))
+        return pa.Array.from_buffers(pa.large_string(), 1, [None, offsets, pa.py_buffer(key.encode())])
+    return None
 
 
 def rows_batch(schema: Schema, rows: Any, block: Any, cols: Any, targets: Any, weights: Any) -> Rows:

@@ -27,6 +27,7 @@ from qiray.formats.tables._table import CHUNK_CELLS, Chunk
 from qiray.formats.text._decoding import Header, Lines, Text
 from qiray.formats.text._scanner import WHITESPACE
 from qiray.formats.text._sniff import Dialect
+from qiray.kernels._splitting import KEY, WHOLE
 
 MAX_SIDE = 2**31 - 1
 KEY_COMMENT = "%qiray"
@@ -92,8 +93,9 @@ class _Listing(Reading):
         """The entries by their positions."""
         dialect = Dialect(WHITESPACE, len(self._body), self._body, self._header.line + 1)
         table = DelimitedTable(self._text, dialect, quoting=False, findings=findings)
-        seen, sides = 0, set()
-        for chunk in table.read(map(_with_plain_exponents, self._header.rest()), range(table.width)):
+        table.parse_for, seen, sides = self._numbers, 0, set()
+        kinds = {field: WHOLE if name == "value" else KEY for field, name in enumerate(self._body)}
+        for chunk in table.read(map(_with_plain_exponents, self._header.rest()), kinds):
             numbers = seen + chunk.numbers()
             seen += chunk.span
             if not chunk.size:

@@ -1,13 +1,13 @@
 """CSV, TSV, `::` ratings and columns separated by spaces."""
 
+import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
 from qiray._errors import InputError
 from qiray._hints import hint
@@ -16,11 +16,15 @@ from qiray.formats._findings import Findings, counted, show
 from qiray.formats.tables._names import without_types
 from qiray.formats.tables._table import LISTS_ADVICE, Chunk, SourceTable
 from qiray.formats.text._decoding import MAX_LINE_BYTES, Lines, Text
+from qiray.formats.text._plain import PlainChunk, read_plain
 from qiray.formats.text._scanner import WHITESPACE, Scan
 from qiray.formats.text._sniff import Dialect
+from qiray.kernels._splitting import KEY, TEXT, WHOLE
+from qiray.kernels._threads import in_parallel
 
-# pyarrow's reader costs time for each field of each chunk, which tells in very wide tables.
-_MAX_PLAIN_WIDTH = 200
+# Less text than this is not worth loading, or at first compiling, the quick way's kernel.
+_MIN_PLAIN_BYTES = 1 << 18
+_CHUNKS_AT_ONCE = 8
 _MAX_RUNAWAY_QUOTES = 100
 _SAMPLE_RECORDS = 1000
 _FORMAT_NAMES = {",": "CSV", "\t": "TSV", WHITESPACE: "space-separated text"}
@@ -48,9 +52,8 @@ class DelimitedTable(SourceTable):
         self._head = text.head.starting_at(dialect.first_line)
         self._body: Iterable[Lines] = text.chunks(dialect.first_line)
         # A record of numbers that equals a header of numbers may well be data.
-        words = [name for name in dialect.names or () if re.search(r"[^\W\d_]{2}|^[^\W\d_]", name)]
-        self._first_repeat = 0
-        self._header_word = max(words, key=len).encode() if words else None
+        self._has_words = any(re.search(r"[^\W\d_]{2}|^[^\W\d_]", name) for name in dialect.names or ())
+        self._names_given, self._first_repeat = strings(dialect.names or []), 0
 
     def sample(self, fields: Sequence[int]) -> Chunk:
         return _ScannedChunk(self.text, *self._sampled)
@@ -62,25 +65,27 @@ class DelimitedTable(SourceTable):
         return scan, np.flatnonzero(usable)[:_SAMPLE_RECORDS]
 
     def chunks(self, keys: Sequence[int], numbers: Sequence[int]) -> Iterator[Chunk]:
-        return self.read(self._body, sorted({*keys, *numbers}))
+        kinds = dict.fromkeys(keys, KEY) | dict.fromkeys(numbers, WHOLE)
+        return self.read(self._body, dict.fromkeys(kinds, TEXT) if self.parse_for is None else kinds)
 
-    def read(self, chunks: Iterable[Lines], fields: Sequence[int]) -> Iterator[Chunk]:
+    def read(self, chunks: Iterable[Lines], fields: Mapping[int, int]) -> Iterator[Chunk]:
+        """`fields` gives each wanted field the kind, such as KEY, that it may be parsed as."""
         for part in self._parts(chunks, fields):
             yield part if isinstance(part, Chunk) else self._checked(part)
 
     def scans(self) -> Iterator[Scan]:
         """Every record, whatever its width."""
-        return (part for part in self._parts(self._body, []) if isinstance(part, Scan) and len(part))
+        return (part for part in self._parts(self._body, {}) if isinstance(part, Scan) and len(part))
 
-    def _parts(self, chunks: Iterable[Lines], fields: Sequence[int]) -> Iterator[Chunk | Scan]:
+    def _parts(self, chunks: Iterable[Lines], fields: Mapping[int, int]) -> Iterator[Chunk | Scan]:
         open_record = None
-        for lines in chunks:
-            if not lines.data:
-                continue
+        for lines, plain in self._tried_as_plain(chunks, fields):
             if open_record is not None:
                 lines = Lines(open_record.data + lines.data, open_record.first)
-            if chunk := self._read_plain(lines, fields):
-                yield chunk
+            elif plain is not None:
+                if self.parse_for is None or self.parse_for.decimal != ".":
+                    plain.distrust_points()
+                yield plain
                 continue
             lines, scan = self._without_runaway_quotes(lines, final=False)
             is_open = self._quoting and b'"' in lines.data and scan.end < len(lines.data)
@@ -89,44 +94,35 @@ class DelimitedTable(SourceTable):
         if open_record is not None:
             yield self._without_runaway_quotes(open_record, final=True)[1]
 
-    def _read_plain(self, lines: Lines, fields: Sequence[int]) -> Chunk | None:
-        """The chunk by way of pyarrow, if it has no quotes, padding, blank rows or uneven rows."""
-        delimiter = self.delimiter.encode()
-        special = [mark for mark in (b'"', b" ", b"\t") if mark != delimiter]
-        if len(delimiter) > 1 or self.width > _MAX_PLAIN_WIDTH or not fields:
-            return None
-        if any(mark in lines.data for mark in special):
-            return None
-        if delimiter == b" " and re.search(rb"[ \r\n] ", b"\n" + lines.data):
-            return None
-        names = [str(field) for field in range(self.width)]
-        try:
-            table = pyarrow.csv.read_csv(
-                pa.BufferReader(lines.data),
-                pyarrow.csv.ReadOptions(
-                    column_names=names, use_threads=False, block_size=len(lines.data) + 1
-                ),
-                pyarrow.csv.ParseOptions(delimiter=self.delimiter, ignore_empty_lines=False),
-                pyarrow.csv.ConvertOptions(
-                    column_types=dict.fromkeys(names, pa.large_string()),
-                    include_columns=[names[field] for field in fields],
-                    null_values=[""],
-                    strings_can_be_null=True,
-                    check_utf8=False,
-                ),
+    def _tried_as_plain(
+        self, chunks: Iterable[Lines], fields: Mapping[int, int]
+    ) -> Iterator[tuple[Lines, PlainChunk | None]]:
+        lengths = sorted({len(name.encode()) for name in self._dialect.names or ()})
+
+        def attempt(lines: Lines) -> PlainChunk | None:
+            if not fields or len(lines.data) < _MIN_PLAIN_BYTES:
+                return None
+            chunk = read_plain(
+                lines.data,
+                self.delimiter,
+                self._quoting,
+                self.width,
+                fields,
+                lambda i: self.text.place(lines.first + i),
             )
-        except pa.ArrowInvalid:
-            return None
-        if any(column.null_count or column.num_chunks != 1 for column in table.columns):
-            return None
-        if (
-            self._header_word
-            and self._header_word in lines.data
-            and self._are_names(table.column(0).chunk(0)).any()
-        ):
-            return None
-        columns = {field: column.chunk(0) for field, column in zip(fields, table.columns, strict=True)}
-        return Chunk(table.num_rows, columns, lambda i: self.text.place(lines.first + i))
+            may_repeat_header = chunk is not None and chunk.has_text and self._has_words
+            return (
+                None
+                if chunk and may_repeat_header and self._are_names(chunk.first_cells(lengths)).any()
+                else chunk
+            )
+
+        filled = (lines for lines in chunks if lines.data)
+        while group := list(itertools.islice(filled, _CHUNKS_AT_ONCE)):
+            is_large = len(group[0].data) >= _MIN_PLAIN_BYTES
+            yield from zip(
+                group, in_parallel(attempt, group) if is_large else map(attempt, group), strict=True
+            )
 
     def _scan(self, lines: Lines) -> Scan:
         return Scan(lines, self.delimiter, self._quoting)
@@ -173,12 +169,12 @@ class DelimitedTable(SourceTable):
         return chunk
 
     def _are_names(self, cells: pa.Array) -> np.ndarray:
-        return to_mask(pc.is_in(cells, value_set=strings(self._dialect.names or [])))
+        return to_mask(pc.is_in(cells, value_set=self._names_given))
 
     def _headers(self, scan: Scan, findings: Findings) -> np.ndarray:
         """Which records repeat the header, as they do where files were joined end to end."""
         names, found = self._dialect.names or [], np.zeros(len(scan), bool)
-        if not self._header_word or not len(scan):
+        if not self._has_words or not len(scan):
             return found
         suspects = np.flatnonzero(scan.widths >= self.width)
         for field in {0, self.width - 1, self.width // 2}:

@@ -25,7 +25,7 @@ class EntryTable(Reading):
         super().__init__(table.name, table.format)
         self.delivery = table.delivery
         self._table, self._roles, self._op = table, roles, options.op
-        self._numbers = NumberReader(options.decimal)
+        self._numbers = table.parse_for = NumberReader(options.decimal)
         self._missing_ids = strings(list(map(str, options.listed("missing_id"))))
         self.fields = {role: table.title(field) for role, field in vars(roles).items() if field is not None}
         self.ids = {

@@ -40,7 +40,7 @@ def plain_integers(text: pa.Array) -> np.ndarray | None:
 
 def positions_in(text: pa.Array) -> np.ndarray:
     """Whole numbers that are positions, not ids, so that 007 is 7. Anything else is negative."""
-    if (integers := plain_integers(text)) is not None:
+    if (integers := plain_integers(text) if is_text(text.type) else to_numpy(text)) is not None:
         return np.maximum(integers, -1)
     whole = to_mask(pc.match_substring_regex(text, r"^[0-9]{1,18}$"))
     positions = np.full(len(text), -1)
@@ -223,7 +223,8 @@ class IdReader:
         return self._watched(ids)
 
     def _watched(self, ids: pa.Array) -> pa.Array:
-        short = select(ids, np.flatnonzero(np.diff(string_parts(ids)[0]) <= 4))
-        found = short.filter(pc.is_in(short, value_set=strings(_NULLS)))
-        self._nulls.update(dict.fromkeys(found.unique().to_pylist()))
+        if (is_short := np.diff(string_parts(ids)[0]) <= 4).any():
+            short = select(ids, is_short)
+            found = short.filter(pc.is_in(short, value_set=strings(_NULLS)))
+            self._nulls.update(dict.fromkeys(found.unique().to_pylist()))
         return ids

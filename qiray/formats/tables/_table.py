@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from qiray._hints import hint
 from qiray.formats._findings import show
+from qiray.formats.tables._numbers import NumberReader
 
 CHUNK_CELLS = 1 << 20
 LISTS_ADVICE = (
@@ -70,6 +71,8 @@ class SourceTable(ABC):
     is_ragged: bool = False
     #: How many cells a record holds inside its list fields, which makes chunks shorter.
     inner_cells: int = 0
+    #: Set by a caller that takes plain integer keys and plain numbers ready parsed, to its reader of numbers.
+    parse_for: NumberReader | None = None
 
     @abstractmethod
     def sample(self, fields: Sequence[int]) -> Chunk:

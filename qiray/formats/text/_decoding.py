@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from qiray._errors import InputError
 from qiray._hints import hint
 from qiray.formats._findings import Findings, show
@@ -68,9 +70,11 @@ class Lines:
 
 
 def count_lines(data: bytes) -> int:
-    if b"\r" not in data:
-        return data.count(b"\n")
-    return data.count(b"\n") + data.count(b"\r") - data.count(b"\r\n")
+    text = np.frombuffer(data, np.uint8)
+    is_end = text == ord("\n")
+    if b"\r" in data:
+        is_end = is_end | ((text == ord("\r")) & ~np.append(is_end[1:], False))
+    return int(np.count_nonzero(is_end))
 
 
 class Text:
@@ -143,7 +147,7 @@ class Text:
                     "Check that the file is a table with one record a line."
                 )
             if end:
-                lines = self._checked(Lines(b"".join([held, block[:end]]), line))
+                lines = self._checked(Lines(b"".join([held, memoryview(block)[:end]]), line))
                 blank = 0 if lines.data.lstrip(b" \t\r\n,;|") else blank + len(lines.data)
                 if blank > MAX_BLANK_BYTES:
                     raise InputError(

@@ -1,7 +1,7 @@
 """Finding the cells of delimited text with array operations.
 
-pyarrow's CSV reader takes the plain chunks of a file. This takes the rest, because it keeps what pyarrow
-drops: each record's line number, and whether spaces stood inside quotes (part of an id) or outside (padding).
+It takes small files, and the chunks of a large one that are not plain. Unlike pyarrow's CSV reader, it keeps
+each record's line number, and whether spaces stood inside quotes (part of an id) or outside (padding).
 """
 
 from functools import cached_property
@@ -22,6 +22,16 @@ _LONG_DELIMITER = b"\xff"
 _NOWHERE: np.ndarray = np.zeros(0, np.int64)
 
 
+def one_byte_delimiter(data: bytes, delimiter: str, quoting: bool) -> tuple[bytes, int, bool]:
+    """The text with a single byte for a delimiter such as `::`, that byte, and whether quotes still count."""
+    mark = delimiter.encode()
+    return (
+        (data, mark[0], quoting)
+        if len(mark) == 1
+        else (data.replace(mark, _LONG_DELIMITER), _LONG_DELIMITER[0], False)
+    )
+
+
 class Scan:
     """The records of some lines, blank ones left out.
 
@@ -29,10 +39,8 @@ class Scan:
     """
 
     def __init__(self, text: Lines, delimiter: str, quoting: bool = True) -> None:
-        data, mark = text.data, delimiter.encode()
-        if len(mark) > 1:
-            data, mark, quoting = data.replace(mark, _LONG_DELIMITER), _LONG_DELIMITER, False
-        self._data, self._first_line, self._mark = data, text.first, mark[0]
+        data, self._mark, quoting = one_byte_delimiter(text.data, delimiter, quoting)
+        self._data, self._first_line = data, text.first
         self._bytes = buffer = np.frombuffer(data, np.uint8)
 
         self._is_break = buffer == _LF
