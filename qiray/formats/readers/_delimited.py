@@ -125,7 +125,7 @@ class DelimitedTable(SourceTable):
             )
 
     def _scan(self, lines: Lines) -> Scan:
-        return Scan(lines, self.delimiter, self._quoting)
+        return Scan(lines, self.delimiter, self._quoting, self.width * self.keeps_empty_records)
 
     def _without_runaway_quotes(self, lines: Lines, final: bool) -> tuple[Lines, Scan]:
         for _ in range(_MAX_RUNAWAY_QUOTES):

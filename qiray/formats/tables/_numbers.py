@@ -118,22 +118,30 @@ class NumberReader:
         has_point, has_comma = ((data[offsets[0] : offsets[-1]] == ord(mark)).any() for mark in ".,")
         if has_point if self.decimal == "," else has_comma:
             return self._read_any(text)
+        # Empty cells and words such as NA show by their last byte, without a cast that fails.
+        ends_in_digit = (np.diff(offsets) > 0) & (
+            data[offsets[1:] - 1] - ord("0") < 10 if len(data) else False
+        )
+        if not ends_in_digit.all():
+            return self._read_apart(text, ends_in_digit)
         plain = pc.replace_substring(text, ",", ".") if has_comma else text
         try:
             numbers = _checked(plain.cast(pa.float64()))
         except pa.ArrowInvalid:
-            # Usually a few cells are to blame, and only they need the slow way.
-            is_plain = _matches(plain, _PLAIN)
-            good, rest = self._read_text(select(text, is_plain)), self._read_any(select(text, ~is_plain))
-            values, (empty, invalid) = np.empty(len(text)), np.zeros((2, len(text)), bool)
-            for where, part in ((is_plain, good), (~is_plain, rest)):
-                values[where] = part.values
-                if part.empty is not None:
-                    empty[where], invalid[where] = part.empty, part.invalid
-            return Numbers(values, empty, invalid) if empty.any() or invalid.any() else Numbers(values)
+            return self._read_apart(text, _matches(plain, _PLAIN))
         if has_point:
             self.decimal = "."
         return numbers
+
+    def _read_apart(self, text: pa.Array, is_plain: np.ndarray) -> Numbers:
+        """Usually a few cells are to blame, and only they need the slow way."""
+        good, rest = self._read_text(select(text, is_plain)), self._read_any(select(text, ~is_plain))
+        values, (empty, invalid) = np.empty(len(text)), np.zeros((2, len(text)), bool)
+        for where, part in ((is_plain, good), (~is_plain, rest)):
+            values[where] = part.values
+            if part.empty is not None:
+                empty[where], invalid[where] = part.empty, part.invalid
+        return Numbers(values, empty, invalid) if empty.any() or invalid.any() else Numbers(values)
 
     def _read_any(self, text: pa.Array) -> Numbers:
         text = pc.replace_substring(pc.utf8_trim_whitespace(text), "−", "-")

@@ -71,6 +71,8 @@ class SourceTable(ABC):
     is_ragged: bool = False
     #: How many cells a record holds inside its list fields, which makes chunks shorter.
     inner_cells: int = 0
+    #: Set by a caller to whom a line of empty cells, such as `,,`, is a record and not a blank line.
+    keeps_empty_records: bool = False
     #: Set by a caller that takes plain integer keys and plain numbers ready parsed, to its reader of numbers.
     parse_for: NumberReader | None = None
 

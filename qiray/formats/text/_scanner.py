@@ -38,7 +38,8 @@ class Scan:
     Record i starts on line `lines[i]` and holds the `widths[i]` cells from number `firsts[i]` on.
     """
 
-    def __init__(self, text: Lines, delimiter: str, quoting: bool = True) -> None:
+    def __init__(self, text: Lines, delimiter: str, quoting: bool = True, empty_width: int = 0) -> None:
+        """A line of `empty_width` cells is a record even if they are all empty, but a bare line never is."""
         data, self._mark, quoting = one_byte_delimiter(text.data, delimiter, quoting)
         self._data, self._first_line = data, text.first
         self._bytes = buffer = np.frombuffer(data, np.uint8)
@@ -71,7 +72,10 @@ class Scan:
         firsts = _preceding(lasts + 1)
         self._has_text = self._ends > self._starts
         filled = np.logical_or.reduceat(self._has_text, firsts) if len(firsts) else _NOWHERE
-        self.firsts, self.widths = firsts[filled], (lasts + 1 - firsts)[filled]
+        widths = lasts + 1 - firsts
+        if empty_width and len(firsts):
+            filled |= (widths == empty_width) & ((widths > 1) | (buffer[self._starts[firsts] - 1] == _QUOTE))
+        self.firsts, self.widths = firsts[filled], widths[filled]
 
     def __len__(self) -> int:
         return len(self.firsts)
@@ -96,7 +100,7 @@ class Scan:
 
     def used_widths(self) -> np.ndarray:
         """Each record's width without the empty cells at its end."""
-        used = np.flatnonzero(self._has_text)
+        used = np.append(-1, np.flatnonzero(self._has_text))
         return used[np.searchsorted(used, self.firsts + self.widths) - 1] + 1 - self.firsts
 
     def runaway_quote(self, final: bool) -> int | None:

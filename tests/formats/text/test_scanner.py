@@ -48,3 +48,8 @@ def test_a_quote_that_swallows_lines_is_found():
     assert closed_by_another.runaway_quote(final=False) == 2
     still_open = Scan(Lines(b'1,a\n2,"b\n3,c\n', 1), ",")
     assert (still_open.end, still_open.runaway_quote(False), still_open.runaway_quote(True)) == (4, None, 2)
+
+
+def test_records_of_empty_cells_can_be_kept():
+    assert Scan(Lines(b"1,a\n,\n\n,,\n2,b\n", 1), ",", empty_width=2).lines.tolist() == [1, 2, 5]
+    assert Scan(Lines(b'""\n\n1\n', 1), ",", empty_width=1).lines.tolist() == [1, 3]
