@@ -1,4 +1,4 @@
-# A JSON patch that gives raycluster.yaml the shared volume in place of the bucket. See docs/deployment.md.
+# A JSON patch that gives raycluster.yaml the shared volume in place of the bucket. See docs/cluster.md.
 - {op: remove, path: /spec/headGroupSpec/template/spec/containers/0/envFrom}
 - op: add
   path: /spec/headGroupSpec/template/spec/containers/0/volumeMounts
