@@ -4,6 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+import qiray
+
 
 def treated(matrix, weighting):
     """Sparse, whatever it was."""
@@ -54,3 +56,27 @@ def separate_shops(rng, rows, shops=300, products=8):
     )
     matrix.eliminate_zeros()
     return matrix
+
+
+TIMED_RATINGS = {
+    "MovieTweetings": ("movietweetings-100k/ratings.dat", "::", 0),
+    "MovieLens": ("ml-latest-small/ratings.csv", ",", 1),
+}
+
+
+def replay(data, name, rank, refreshes, step, window=50_000):
+    """A window slides over ratings in time order. Yields the true error and the report of each refresh."""
+    file, separator, header = TIMED_RATINGS[name]
+    events = np.array(
+        [line.split(separator) for line in (data / file).read_text().splitlines()[header:]], float
+    )
+    users, items, values, _ = events[np.argsort(events[:, 3], kind="stable")].T
+    users, items, store = users.astype(int), items.astype(int), qiray.Store(shards=2)
+    store.set(users[:window], items[:window], values[:window])
+    model = qiray.low_rank(store, rank, live=True, rng=0)
+    for start in range(0, refreshes * step, step):
+        old, new = slice(start, start + step), slice(window + start, window + start + step)
+        store.delete(users[old], items[old])
+        store.set(users[new], items[new], values[new])
+        model = model.refresh()
+        yield true_error(store, model), model.report

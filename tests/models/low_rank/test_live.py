@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from clusters import eventually
 from scipy import sparse
-from subspaces import separate_shops, true_error
+from subspaces import TIMED_RATINGS, replay, separate_shops, true_error
 
 import qiray
 from qiray._workloads import ratings
@@ -166,3 +166,12 @@ def test_a_restarted_shard_costs_a_pass_and_a_silent_holder_leaves_nothing(
         assert pins(store) == 2
         monkeypatch.setattr(_pins.Pin, "_tell_all", lambda *_: None)
         eventually(lambda: pins(store) == 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TIMED_RATINGS)
+def test_real_ratings_in_time_order(data, name):
+    """benchmarks/replay.py makes hundreds of refreshes, also at rank 50."""
+    errors, reports = zip(*replay(data, name, 10, 25, 50), strict=True)
+    assert max(errors) <= 1e-3
+    assert sum(report.passes == 0 for report in reports) >= 15
