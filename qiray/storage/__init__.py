@@ -5,7 +5,7 @@ does, with no credential in its text.
 """
 
 from qiray.storage._files import File, file_size, is_file, list_files, open_file, replacing
-from qiray.storage._location import Location, S3Path, is_url, locate, same_place
+from qiray.storage._location import Location, S3Path, is_url, locate, same_place, shown
 
 __all__ = [
     "File",
@@ -19,4 +19,5 @@ __all__ = [
     "open_file",
     "replacing",
     "same_place",
+    "shown",
 ]

@@ -86,6 +86,14 @@ def locate(
     return S3Path(host, key, Settings.of(storage_options))
 
 
+def shown(place: "str | Location | None") -> Location | None:
+    """A location, or the text of one, without credentials: to report, and to pass on."""
+    if place is None:
+        return None
+    found = locate(place) if isinstance(place, str) else place
+    return replace(found, settings=Settings()) if isinstance(found, S3Path) else found
+
+
 def same_place(one: "str | Location", other: "str | Location") -> bool:
     """Whether two locations, or the texts of them, name one folder or prefix."""
     if is_url(one) or is_url(other):

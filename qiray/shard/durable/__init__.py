@@ -15,7 +15,23 @@ the old one's writes raise `UnavailableError`. Once the store has been claimed a
 the old spec with `StoreLockedError`.
 """
 
-from qiray.shard.durable._claim import Claim, FolderSpec, claim
+from contextlib import ExitStack
+
+from qiray.backends._protocol import StoreOptions
+from qiray.shard.durable._claim import Claim, FolderSpec, claim, is_store
 from qiray.shard.durable._shard import DurableShard
 
-__all__ = ["Claim", "DurableShard", "FolderSpec", "claim"]
+ShardSpec = FolderSpec
+
+
+def open_shards(options: StoreOptions) -> list[DurableShard]:
+    with claim(options, "a local store") as spec, ExitStack() as opened:
+        shards = []
+        for index in range(spec.shards):
+            shards.append(DurableShard(index, spec))
+            opened.callback(shards[-1].close)
+        opened.pop_all()
+    return shards
+
+
+__all__ = ["Claim", "DurableShard", "FolderSpec", "ShardSpec", "claim", "is_store", "open_shards"]

@@ -49,8 +49,18 @@ class Claim:
     def release(self) -> None:
         self._lock.release()
 
+    def __enter__(self) -> FolderSpec:
+        return self.spec
 
-def claim(options: StoreOptions, holder: str, default_shards: int = 1) -> Claim:
+    def __exit__(self, *_: object) -> None:
+        self.release()
+
+
+def is_store(root: Path) -> bool:
+    return isinstance(root, Path) and (root / MANIFEST).is_file()
+
+
+def claim(options: StoreOptions, holder: str, default_shards: int = 1, remote: bool = False) -> Claim:
     """Start an opening of the store at `options.path`. O(its bytes).
 
     `holder` is a phrase, such as "a local store", for whoever finds it held. `default_shards` is for a new

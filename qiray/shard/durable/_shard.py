@@ -4,10 +4,11 @@ import logging
 import os
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -89,6 +90,11 @@ class DurableShard(Shard):
             with uninterrupted():
                 self._start_automatic_checkpoint()
         return receipt
+
+    def start(self, method: Callable[..., Any], arguments: tuple[Any, ...]) -> "Future[Any]":
+        reply: Future[Any] = Future()
+        reply.set_result(self.run(method, arguments))
+        return reply
 
     def checkpoint(self) -> None:
         """Fold every write so far into a checkpoint."""
