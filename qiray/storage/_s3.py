@@ -92,6 +92,22 @@ def put_if(path: S3Path, content: bytes, etag: str | None) -> str:
         retries -= 1
 
 
+def honours_conditions(probe: S3Path) -> bool:
+    """Whether the server refuses the puts that it should. If so, the object `probe` stays for next time."""
+
+    def is_refused(mode: Any) -> bool:
+        try:
+            _put(probe, b"qiray tests conditional puts on this object.\n", mode)
+        except ConflictError:
+            return True
+        return False
+
+    if (is_refused("create") or is_refused("create")) and is_refused({"e_tag": f'"{"0" * 32}"'}):
+        return True
+    delete([probe])
+    return False
+
+
 def upload(path: S3Path, file: IO[bytes]) -> None:
     """All of a seekable file, in parallel parts. The object appears when the last has arrived."""
     part = max(_UPLOAD_PART, file.seek(0, os.SEEK_END) // _MOST_UPLOAD_PARTS + 1)
@@ -109,12 +125,9 @@ def delete(paths: Sequence[S3Path]) -> None:
         _request(paths[0].parent, lambda client: client.delete([path.key for path in paths]))
 
 
-def listing(prefix: S3Path, after: str | None = None) -> Iterator[Listed]:
-    """Every object under a prefix, in order, a page at a time; with `after`, only those past that name."""
-    offset = None if after is None else (prefix / after).key
-    pages = _client(prefix.bucket, prefix.settings, os.getpid()).list(
-        prefix.key or None, offset=offset, chunk_size=_PAGE
-    )
+def listing(prefix: S3Path) -> Iterator[Listed]:
+    """Every object under a prefix, a page at a time."""
+    pages = _client_for(prefix).list(prefix.key or None, chunk_size=_PAGE)
     while page := _request(prefix, lambda _: next(pages, None), again=False):
         for found in page:
             path = S3Path(prefix.bucket, found["path"], prefix.settings)
@@ -135,7 +148,7 @@ def _put(path: S3Path, content: bytes, mode: Any) -> str:
 
 def _request(path: S3Path, send: Callable[["S3Store"], Result], again: bool = True) -> Result:
     """obstore tries again after a server's error, but not after every reply that was lost."""
-    client = _client(path.bucket, path.settings, os.getpid())
+    client = _client_for(path)
     from obstore.exceptions import BaseError
 
     retries = _retries(path.settings) if again else 0
@@ -187,9 +200,20 @@ def _retries(settings: Settings) -> int:
     return int(settings.get("max_retries") or _RETRIES)
 
 
+def _client_for(path: S3Path) -> "S3Store":
+    if _first_user() != os.getpid():  # obstore would wait for ever for its threads, which a fork leaves behind
+        problem = 'this process was forked from one that had used S3; start it with the method "spawn"'
+        raise OSError(errno.ENOTSUP, problem, str(path))
+    return _client(path.bucket, path.settings)
+
+
+@functools.cache
+def _first_user() -> int:
+    return os.getpid()
+
+
 @functools.lru_cache(maxsize=32)
-def _client(bucket: str, settings: Settings, _process: int) -> "S3Store":
-    """One for each process: a forked child must not share its parent's connections."""
+def _client(bucket: str, settings: Settings) -> "S3Store":
     try:
         from obstore.store import S3Store
     except ImportError:
