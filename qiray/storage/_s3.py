@@ -201,7 +201,7 @@ def _retries(settings: Settings) -> int:
 
 
 def _client_for(path: S3Path) -> "S3Store":
-    if _first_user() != os.getpid():  # obstore would wait for ever for its threads, which a fork leaves behind
+    if _first_user() != os.getpid():  # obstore would hang, since a fork leaves its threads behind
         problem = 'this process was forked from one that had used S3; start it with the method "spawn"'
         raise OSError(errno.ENOTSUP, problem, str(path))
     return _client(path.bucket, path.settings)
