@@ -16,6 +16,7 @@ from qiray.data._catalogue import Catalogue
 from qiray.data._row_data import RowData, concat_rows, in_order
 from qiray.data._schema import Schema
 from qiray.shard._arrivals import Race
+from qiray.shard._columns import ColumnList
 from qiray.shard._moments import FoldMoments
 from qiray.shard._passes import Job, Total, chunk_ranges
 from qiray.shard._pinned import Pinned, PinnedReads
@@ -265,6 +266,17 @@ class Snapshot:
                 ).result()
                 if len(rows):
                     yield self._counted(rows)
+
+    def shard_columns(self, shard: int) -> ColumnList:
+        return self._map.lists[shard]
+
+    def shard_rows(self, shard: int, request: Request) -> Iterator[tuple[RowData, np.ndarray]]:
+        """All of one shard's rows in pieces, and which of them are declared."""
+        part = self._parts[shard]
+        for start, stop in chunk_ranges(part.span, self._entries_of(part), at_least=1 << 19):
+            yield self._backend.submit(
+                shard, PinnedReads.copy_range, self._pin, start, stop, request
+            ).result()
 
     def fold(self, job: Job[Total], *, keys: bool = False) -> Total:
         """One pass, inside the shards."""
