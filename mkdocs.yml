@@ -29,12 +29,23 @@ plugins:
 
 nav:
   - index.md
+  - Guides:
+      - guide/recommendations.md
+      - guide/regression.md
+      - guide/topics.md
   - Manual:
       - interface.md
       - cli.md
       - formats.md
+      - recommender.md
+      - low-rank.md
+      - ridge.md
+      - predictions.md
+      - live.md
       - accuracy.md
+      - writes.md
       - durability.md
+      - object-storage.md
       - cluster.md
       - performance.md
       - paper.md

@@ -125,7 +125,7 @@ def _is_vacant(destination: str) -> bool:
 @reading_options
 @cluster_options
 def info(source: str, as_json: bool, reading: dict[str, Any], cluster: dict[str, Any]) -> None:
-    """Show the shape, key types, shards and incomplete batches of SOURCE."""
+    """Show SOURCE's shape, shards and incomplete batches."""
     with sources.opened(source, reading, cluster) as store:
         state = store.info()
     if as_json:

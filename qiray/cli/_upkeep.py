@@ -54,9 +54,10 @@ def delete(
     as_json: bool,
     cluster: dict[str, Any],
 ) -> None:
-    """Remove rows or columns by key, and erase them from the store's files.
+    """Remove rows or columns by key.
 
-    Backups, exports and saved models are not changed. For single entries, use `qiray ingest --op delete`.
+    They are also erased from the store's files, but not from backups, exports or saved models. For single
+    entries, use `qiray ingest --op delete`.
 
     \b
       qiray delete ratings.qiray --row 42
