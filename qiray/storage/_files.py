@@ -11,7 +11,7 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
-from qiray.storage import _s3 as s3
+from qiray.storage import s3
 from qiray.storage._location import Location, S3Path
 
 _LEAST_AHEAD, _MOST_AHEAD = 1 << 16, 1 << 24

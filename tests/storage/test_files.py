@@ -7,7 +7,8 @@ import pyarrow.parquet as pq
 import pytest
 import s3
 
-from qiray.storage import _s3, file_size, is_file, list_files, locate, open_file, replacing
+from qiray.storage import file_size, is_file, list_files, locate, open_file, replacing
+from qiray.storage import s3 as _s3
 
 
 @pytest.fixture(params=["folder", pytest.param("bucket", marks=pytest.mark.slow)])
@@ -84,7 +85,7 @@ def test_listings_are_paged():
     for name in names:
         _s3.put(prefix / name, b"")
     assert [file.name for file in list_files(prefix)] == sorted(names)
-    assert _s3.children(prefix) == ["part=0", "part=1"]
+    assert list(_s3.children(prefix)) == ["part=0", "part=1"]
     _s3.delete([prefix / name for name in names])
     assert list_files(prefix) == []
 

@@ -19,7 +19,8 @@ import threading
 import time
 from typing import NamedTuple
 
-from qiray.storage import _s3, locate
+from qiray.storage import locate
+from qiray.storage import s3 as _s3
 
 BUCKET = "qiray"
 _SERVICES = "master", "volume", "filer", "s3"

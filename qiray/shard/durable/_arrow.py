@@ -5,14 +5,13 @@ Arrays are made from buffers, because `pyarrow.array` imports pandas wherever it
 
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
 
 from qiray.data._keys import Keys
-from qiray.shard.durable._files import FileSum, discard, sync, write_at
+from qiray.shard.durable._medium import FileSum, NewFiles
 
 WRITE_OPTIONS = pa.ipc.IpcWriteOptions(
     metadata_version=pa.ipc.MetadataVersion.V5, use_legacy_format=False, allow_64bit=True, use_threads=False
@@ -87,19 +86,14 @@ class Pieces:
 class ArrowFile:
     """A new IPC file, summed as it is written. Its schema is that of its first batch."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._file = open(path, "wb", buffering=0)  # noqa: SIM115
+    def __init__(self, files: NewFiles, name: str) -> None:
+        self.size = 0
+        self._files, self._name = files, name
         self._sink = Pieces()
         self._writer: Any = None
-        self._size = self._crc = 0
+        self._crc = 0
 
-    @property
-    def empty(self) -> bool:
-        return self._writer is None
-
-    def write(self, fields: dict[str, pa.Array]) -> None:
-        batch = pa.RecordBatch.from_arrays(list(fields.values()), names=list(fields))
+    def write(self, batch: pa.RecordBatch) -> None:
         if self._writer is None:
             self._writer = pa.ipc.new_file(
                 pa.PythonFile(self._sink, "w"), batch.schema, options=WRITE_OPTIONS
@@ -110,32 +104,29 @@ class ArrowFile:
     def finish(self) -> FileSum:
         self._writer.close()
         self._flush()
-        sync(self._file.fileno())
-        self._file.close()
-        return FileSum(self._path.name, self._size, self._crc)
-
-    def discard(self) -> None:
-        discard(self._path)
-        self._file.close()
+        self._files.end(self._name)
+        return FileSum(self._name, self.size, self._crc)
 
     def _flush(self) -> None:
         for piece in self._sink.drain():
-            self._crc = zlib.crc32(piece, self._crc)
-            self._size = write_at(self._file.fileno(), piece, self._size)
+            self._files.write(self._name, piece)
+            self._crc, self.size = zlib.crc32(piece, self._crc), self.size + len(piece)
 
 
-def write_file(path: Path, fields: dict[str, pa.Array]) -> FileSum:
-    file = ArrowFile(path)
-    try:
-        file.write(fields)
-        return file.finish()
-    except BaseException:
-        file.discard()
-        raise
+def to_batch(fields: dict[str, pa.Array]) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays(list(fields.values()), names=list(fields))
 
 
-def read_batches(path: Path) -> Iterator[pa.RecordBatch]:
-    with open(path, "rb") as file:
-        reader = pa.ipc.open_file(file, options=READ_OPTIONS)
-        for number in range(reader.num_record_batches):
-            yield reader.get_batch(number)
+def write_file(files: NewFiles, name: str, batch: pa.RecordBatch) -> FileSum:
+    file = ArrowFile(files, name)
+    file.write(batch)
+    return file.finish()
+
+
+def read_batches(file: IO[bytes]) -> Iterator[pa.RecordBatch]:
+    """Raises `ValueError` for one that is not valid Arrow."""
+    reader = pa.ipc.open_file(file, options=READ_OPTIONS)
+    for number in range(reader.num_record_batches):
+        batch = reader.get_batch(number)
+        batch.validate(full=True)
+        yield batch

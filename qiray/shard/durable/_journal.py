@@ -1,22 +1,22 @@
 """A shard's logs taken together: replaying them, appending to them, and folding them into a checkpoint."""
 
-import io
-import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from qiray.data._batches import Batch, DeleteColumns
+from qiray.data._schema import Schema
 from qiray.shard._ledger import Ledger, apply_once
 from qiray.shard._table import Table
+from qiray.shard._tickets import Ticket
 from qiray.shard.durable._checkpoint import Checkpoint, load_ledger, load_table
-from qiray.shard.durable._files import discard, sync, sync_path, verify
-from qiray.shard.durable._folder import InDoubtError, ShardFolder, State
-from qiray.shard.durable._log import Log, Record, read_records, write_record
+from qiray.shard.durable._faults import well_formed
+from qiray.shard.durable._folder import ShardFolder, State
+from qiray.shard.durable._log import Log, Record, framed, read_records
+from qiray.shard.durable._medium import InDoubtError, LogWriter, Medium, UnsyncedError
 from qiray.shard.durable._records import decode
-
-_RECORD_WORK = 1 << 14  # replaying a record of any size takes about as long as this many bytes more
 
 
 class Cut(NamedTuple):
@@ -25,6 +25,29 @@ class Cut(NamedTuple):
     logs: int
     records: int
     work: int
+
+
+def logged(medium: Medium, state: State, report: bool = False) -> Iterator[tuple[Log, Record]]:
+    """Every record after the checkpoint."""
+    number = state.records + 1
+    for log, size in zip(state.logs, medium.log_sizes([log.name for log in state.logs]), strict=True):
+        for record in read_records(medium, log, size, number, report=report):
+            number += 1
+            yield log, record
+
+
+def decoded(medium: Medium, log: Log, record: Record) -> tuple[Batch, Ticket]:
+    with well_formed(medium.path / log.name):
+        return decode(record.payload)
+
+
+def verify(folder: ShardFolder) -> int:
+    """Check every byte, altering nothing. Returns how many there are."""
+    checkpoint = folder.state.checkpoint
+    for _ in folder.medium.read_files(checkpoint.files if checkpoint else ()):
+        pass
+    records = logged(folder.medium, folder.state, report=True)
+    return sum(len(record.payload) for _, record in records) + (checkpoint.size if checkpoint else 0)
 
 
 class Journal:
@@ -38,11 +61,11 @@ class Journal:
         self.folder = folder
         self.work = 0
         """What replaying the logs would take, in bytes."""
-        self._synced = synced
+        self.wrote = False
+        self._synced = synced or folder.medium.is_bucket
         self._records = 0
         self._logs: list[Log] = []  # each with its present size, and the start of its last record
-        self._file: io.FileIO | None = None
-        self.wrote = False
+        self._writer: LogWriter | None = None
 
     @property
     def size(self) -> int:
@@ -52,64 +75,48 @@ class Journal:
     def files(self) -> int:
         return len(self._logs)
 
-    def verify(self) -> None:
-        """Check every byte, altering nothing."""
-        self._verify_checkpoint()
-        for _ in self._read(report=True):
-            pass
-
-    def recover(self, table: Table, verified: bool) -> Ledger:
+    def recover(self, table: Table, schema: Schema, verified: bool) -> Ledger:
         """Fill a new table from a folder that has been taken over."""
-        path, state, ledger = self.folder.path, self.folder.state, Ledger()
-        if not verified:
-            self._verify_checkpoint()
+        medium, state = self.folder.medium, self.folder.state
         if state.checkpoint:
-            load_table(path, state.checkpoint, table)
-            ledger = load_ledger(path, state.checkpoint)
-        for record in self._read():
-            batch, ticket = decode(record.payload)
+            load_table(medium, state.checkpoint, table, schema, verified)
+        ledger, ends = load_ledger(medium, state.checkpoint), {}
+        self._records = state.records
+        for log, record in logged(medium, state, report=not verified):
+            batch, ticket = decoded(medium, log, record)
             self.count_work(batch, record.end - record.start, table)
             apply_once(table, ledger, batch, ticket)
-        if state.logs and state.logs[-1].size is None:
-            # A write that was logged but not yet synced will now be acknowledged as a repeat.
-            sync_path(path / state.logs[-1].name)
+            ends[log.name], self._records = record.end, self._records + 1
+        self._logs = [log._replace(size=ends.get(log.name, 0), last=None) for log in state.logs]
         return ledger
 
     def count_work(self, batch: Batch, size: int, table: Table) -> None:
-        self.work += size + _RECORD_WORK + (table.nbytes // 16 if isinstance(batch, DeleteColumns) else 0)
+        scan = table.nbytes // 16 if isinstance(batch, DeleteColumns) else 0
+        self.work += size + self.folder.medium.record_work + scan
 
     def append(self, pieces: list[Any]) -> None:
-        self.folder.check_owner()
-        descriptor = (self._file or self._begin()).fileno()
+        """The record is durable once `barrier` has passed."""
+        writer = self._writer or self._begin()
         log = self._logs[-1]
         start = log.size or 0
+        record = framed(pieces, start, log.salt, self._records + 1)
+        longer = log._replace(size=start + sum(map(len, record)), last=start)
         try:
-            end = write_record(descriptor, start, log.salt, self._records + 1, pieces)
-        except BaseException:
-            self._erase(descriptor, start)
+            writer.append(record, start)
+        except UnsyncedError:
+            self._seal()
             raise
-        self._logs[-1], self._records = log._replace(size=end, last=start), self._records + 1
-        if self._synced:
-            try:
-                sync(descriptor)
-            except OSError:
-                self.retract()
-                raise
-        # If the head is still ours now, any successor will read the log after the record was in it.
-        try:
-            self.folder.check_owner()
-        except OSError as error:
-            raise InDoubtError(f"cannot list {str(self.folder.path)!r}: {error.strerror}") from error
+        self._logs[-1], self._records = longer, self._records + 1
+
+    def barrier(self) -> Callable[[], None] | None:
+        """As `LogWriter.barrier`."""
+        return self._writer and self._writer.barrier()
 
     def retract(self) -> None:
-        """Take back the record just appended, by sealing the log before it. A successor may have read it."""
+        """Take back the record just appended."""
         log = self._logs[-1]
         self._logs[-1], self._records = log._replace(size=log.last, last=None), self._records - 1
-        self._end()
-        try:
-            self.folder.commit(replace(self.folder.state, logs=self._sealed()))
-        except OSError as error:
-            raise InDoubtError(f"cannot take back a failed write: {error}") from error
+        self._seal()
 
     def cut(self) -> Cut:
         """Later records go to a new log."""
@@ -124,66 +131,44 @@ class Journal:
 
     def close(self) -> None:
         """Sync, and seal the last log so that nothing but its last record can go missing unnoticed."""
-        self._end()
-        if self.wrote and self._logs:
-            try:
+        with suppress(OSError):  # it opens as after a crash
+            self._end()
+            if self.wrote and self._logs:
                 self.folder.commit(replace(self.folder.state, logs=(*self._sealed()[:-1], self._logs[-1])))
-            except OSError:
-                return  # it opens as after a crash
 
     def abandon(self) -> None:
-        file, self._file = self._file, None
-        if file:
-            file.close()
-
-    def _verify_checkpoint(self) -> None:
-        for file in self.folder.state.checkpoint or ():
-            verify(self.folder.path, file)
-
-    def _read(self, report: bool = False) -> Iterator[Record]:
-        self._records, self._logs = self.folder.state.records, []
-        for log in self.folder.state.logs:
-            self._logs.append(log._replace(size=0, last=None))
-            for record in read_records(self.folder.path, log, self._records + 1, report):
-                self._logs[-1], self._records = log._replace(size=record.end, last=None), self._records + 1
-                yield record
+        writer, self._writer = self._writer, None
+        if writer:
+            writer.abandon()
 
     def _sealed(self) -> tuple[Log, ...]:
         return tuple(log._replace(last=None) for log in self._logs)
 
-    def _begin(self) -> io.FileIO:
-        log = Log(f"log-{self.folder.new_tag()}.wal", secrets.randbits(32), self._synced)
-        path = self.folder.path / log.name
-        file = io.FileIO(path, "x")
+    def _seal(self) -> None:
+        """So that what follows the last log's present size does not count. A successor may have read it."""
         try:
-            self.folder.commit(replace(self.folder.state, logs=(*self._sealed(), log)))
+            self._end()
+            self.folder.commit(replace(self.folder.state, logs=self._sealed()))
+        except OSError as error:
+            raise InDoubtError(f"cannot take back a failed write: {error}") from error
+
+    def _begin(self) -> LogWriter:
+        folder = self.folder
+        log = Log(f"log-{folder.new_tag()}.wal", secrets.randbits(32), self._synced)
+        writer = folder.medium.begin_log(log.name, self._synced, folder.head)
+        try:
+            folder.commit(replace(folder.state, logs=(*self._sealed(), log)))
         except BaseException as error:
-            file.close()
+            writer.abandon()
             if isinstance(error, OSError):
-                discard(path)
+                with suppress(OSError):
+                    folder.medium.remove([log.name])
             raise
         self._logs.append(log._replace(size=0))
-        self._file, self.wrote = file, True
-        return file
+        self._writer, self.wrote = writer, True
+        return writer
 
     def _end(self) -> None:
-        try:
-            if self._file and not self._synced:
-                sync(self._file.fileno())
-        except OSError as error:
-            raise self._in_doubt("sync", error) from error
-        finally:
-            self.abandon()
-
-    def _erase(self, descriptor: int, start: int) -> None:
-        """Remove the part of a record that was written."""
-        try:
-            os.ftruncate(descriptor, start)
-            sync(descriptor)
-        except OSError as error:
-            raise self._in_doubt("repair", error) from error
-
-    def _in_doubt(self, doing: str, error: OSError) -> InDoubtError:
-        return InDoubtError(
-            f"cannot {doing} {str(self.folder.path / self._logs[-1].name)!r}: {error.strerror}"
-        )
+        if self._writer:
+            self._writer.finish()
+        self.abandon()

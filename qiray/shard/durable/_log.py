@@ -1,16 +1,16 @@
-"""A log file: numbered, checksummed records, and how a torn end differs from damage."""
+"""A log: numbered, checksummed records, and how a torn end differs from damage."""
 
 import logging
 import os
 import struct
 import zlib
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from qiray.shard.durable._files import damaged, size_of, write_at
+from qiray.shard.durable._faults import damaged
+from qiray.shard.durable._medium import Medium
 
 _MAGIC = b"QLOG"
 _FIELDS = struct.Struct("<4sIQQI")  # the magic, then a `_Header`
@@ -21,7 +21,7 @@ _SCAN_STEP = 1 << 22
 
 
 class Log(NamedTuple):
-    """A log file, as a shard's state knows it."""
+    """A log, as a shard's state knows it."""
 
     name: str
     salt: int  # starts the headers' checksums, so that no other bytes pass for a record of this log
@@ -43,22 +43,21 @@ class _Header(NamedTuple):
     blank_sectors: int
 
 
-def write_record(descriptor: int, offset: int, salt: int, number: int, pieces: list[Any]) -> int:
-    """Returns where the record ends."""
+def framed(pieces: list[Any], offset: int, salt: int, number: int) -> list[Any]:
+    """The record that holds a payload, for that place in a log."""
     crc = 0
     for piece in pieces:
         crc = zlib.crc32(piece, crc)
     blank_sectors = _blank_sectors(pieces, offset + HEADER_BYTES)
     fields = _FIELDS.pack(_MAGIC, crc, sum(map(len, pieces)), number, blank_sectors)
-    for piece in fields + _HEADER_SUM.pack(zlib.crc32(fields, salt)) + pieces[0], *pieces[1:]:
-        offset = write_at(descriptor, piece, offset)
-    return offset
+    return [fields + _HEADER_SUM.pack(zlib.crc32(fields, salt)) + pieces[0], *pieces[1:]]
 
 
-def read_records(folder: Path, log: Log, number: int, report: bool = False) -> Iterator[Record]:
-    """The whole records, which must count on from `number`. Stops at a torn end, and refuses damage."""
-    path = folder / log.name
-    size = size_of(path)
+def read_records(
+    medium: Medium, log: Log, size: int, number: int, start: int = 0, report: bool = False
+) -> Iterator[Record]:
+    """The whole records in `size` bytes, which count on from `number`. Stops at a torn end; refuses damage."""
+    path = medium.path / log.name
     if log.size is not None and size < log.size:
         if log.last is None or size < log.last:
             raise damaged(path, f"has {size:,} bytes instead of {log.size:,}")
@@ -67,14 +66,16 @@ def read_records(folder: Path, log: Log, number: int, report: bool = False) -> I
         size = log.last
     elif log.size is not None:
         size = log.size
-    with open(path, "rb") as file:
-        start = 0
+    with medium.open_log(log.name, start) as file:
         while start < size:
             header = _parse(file.read(HEADER_BYTES), log.salt)
             end = start + HEADER_BYTES + (header.length if header else 0)
             payload = file.read(header.length) if header and end <= size else None
             if header is None or payload is None or zlib.crc32(payload) != header.crc32:
-                if log.size is None and _is_torn(file.fileno(), log, number, header, start, end, size):
+                if log.size is None and end > size:
+                    return  # a killed writer leaves the start of a record
+                has_sectors = log.size is None and not medium.is_bucket
+                if has_sectors and _is_torn(file.fileno(), log, number, header, start, end, size):
                     return
                 raise damaged(path, f"is damaged in the record at byte {start:,}")
             if header.number != number:
@@ -93,14 +94,14 @@ def _parse(raw: bytes, salt: int) -> _Header | None:
 def _is_torn(
     descriptor: int, log: Log, number: int, header: _Header | None, start: int, end: int, size: int
 ) -> bool:
-    """Whether a crash explains a bad record. `end` is its header's end if that is bad too.
+    """Whether a power cut explains a bad record. `end` is its header's end if that is bad too.
 
-    A killed process leaves the start of a record. A power cut can also leave sectors of zeros, in what had
-    not been synced: the last record, or with syncing off any. Neither changes bytes to other values.
+    It can leave sectors of zeros in what had not been synced: the last record, or with syncing off any.
+    It changes no bytes to other values.
     """
-    if end > size:
-        return True
     raw = os.pread(descriptor, end - start, start)
+    if len(raw) < end - start:
+        return True  # its writer lives, and has just taken it back
     unwritten = _has_unwritten_sector(raw, start, header)
     if unwritten and not log.synced:
         return True

@@ -1,8 +1,11 @@
 """The manifest: what a store is, and which shard folders hold it."""
 
-import os
-from dataclasses import dataclass, field
-from pathlib import Path
+import re
+import secrets
+import zlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,21 +13,18 @@ from qiray._errors import StorageError
 from qiray.data._catalogue import Catalogue
 from qiray.data._keys import concat_keys
 from qiray.data._schema import Schema
-from qiray.shard.durable._arrow import from_arrow, read_batches, to_arrow, write_file
-from qiray.shard.durable._files import (
-    FileSum,
-    checked_document,
-    parse_document,
-    sync_path,
-    verify,
-    write_document,
-)
+from qiray.shard.durable._arrow import from_arrow, read_batches, to_arrow, to_batch, write_file
+from qiray.shard.durable._documents import checked_document, count, file_sum, parse_document, to_document
+from qiray.shard.durable._faults import present, well_formed
+from qiray.shard.durable._medium import FileSum, Medium, NewFiles
+from qiray.storage import Location
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+MAX_SHARDS = 4096
 MANIFEST = "manifest.json"
 MANIFEST_DRAFT = "qiray.draft"
+SCHEMA_FILE = re.compile(r"columns(-[0-9a-f]{16})?\.arrow|encoding-[0-9a-f]{16}\.json")
 _FORMAT = "qiray-store"
-_COLUMNS = "columns.arrow"
 
 
 @dataclass(frozen=True)
@@ -36,63 +36,95 @@ class Manifest:
     shards: int = 0
     schema: Schema = field(default_factory=Schema)
     columns_file: FileSum | None = None
+    encoding_file: FileSum | None = None
+    serial: int = 0  # how often it has been saved
+    version: int = FORMAT_VERSION
 
-    def draft(self, path: Path) -> None:
-        schema = self.schema
+    @property
+    def names(self) -> set[str]:
+        return {file.name for file in (self.columns_file, self.encoding_file) if file}
+
+    def with_schema(self, root: Medium, schema: Schema) -> "Manifest":
+        """Writes the schema's large parts, if they have changed, to new files."""
+        files, columns, encoding = root.new_files(), self.columns_file, self.encoding_file
+        try:
+            if schema.columns is not None and len(schema.columns) != len(self.schema.columns or ()):
+                batch = to_batch({"key": to_arrow(schema.columns.keys)})
+                columns = write_file(files, f"columns-{secrets.token_hex(8)}.arrow", batch)
+            if schema.encoding != self.schema.encoding:
+                encoding = None if schema.encoding is None else _write_encoding(files, schema.encoding)
+            files.wait()
+        except BaseException:
+            files.discard()
+            raise
+        return replace(self, schema=schema, columns_file=columns, encoding_file=encoding)
+
+    def save(
+        self, root: Medium, draft: Location | None = None, check: Callable[[], None] = lambda: None
+    ) -> "Manifest":
+        """In the present format, in the place of the one that was read through `root`."""
         content = {
             "format": _FORMAT,
             "version": FORMAT_VERSION,
             "id": self.store_id,
+            "medium": _kind(root),
+            "serial": self.serial + 1,
+            "stamp": secrets.token_hex(8),
             "generation": self.generation,
             "shards": self.shards,
             "layout": "sparse" if self.columns_file is None else "dense",
             "columns": self.columns_file and self.columns_file._asdict(),
-            "row_type": schema.row_type,
-            "col_type": schema.col_type,
-            "target_shape": schema.target_shape,
+            **self.schema.to_json(),
+            "encoding": self.encoding_file and self.encoding_file._asdict(),
         }
-        write_document(path, content)
-
-    def save(self, root: Path) -> None:
-        self.draft(root / MANIFEST_DRAFT)
-        publish(root / MANIFEST_DRAFT, root)
+        root.replace_document(MANIFEST, to_document(content), draft or root.path / MANIFEST_DRAFT, check)
+        return replace(self, serial=self.serial + 1, version=FORMAT_VERSION)
 
 
-def publish(draft: Path, root: Path) -> None:
-    sync_path(root)  # whatever it names must be there first
-    os.replace(draft, root / MANIFEST)
-    sync_path(root)
+def is_ours(root: Medium) -> bool:
+    """Whether the manifest there, sound or not, says that it is a qiray store's."""
+    return _FORMAT.encode() in root.read_document(MANIFEST)[:200]
 
 
-def write_columns(root: Path, columns: Catalogue | None) -> FileSum | None:
-    return None if columns is None else write_file(root / _COLUMNS, {"key": to_arrow(columns.keys)})
-
-
-def check_format(root: Path) -> None:
+def check_format(root: Medium) -> None:
     _content(root)
 
 
-def read_manifest(root: Path) -> Manifest:
-    content, columns, columns_file = _content(root), None, None
-    if content["columns"] is not None:
-        columns_file = FileSum(**content["columns"])
-        verify(root, columns_file)
-        keys = concat_keys([from_arrow(batch["key"]) for batch in read_batches(root / columns_file.name)])
-        columns = Catalogue(keys.copy() if isinstance(keys, np.ndarray) else keys)
-    shape = content["target_shape"]
-    schema = Schema(
-        columns, content["row_type"], content["col_type"], None if shape is None else tuple(shape)
+def read_manifest(root: Medium) -> Manifest:
+    content = _content(root)
+    while True:
+        try:
+            with well_formed(root.path / MANIFEST):
+                return _manifest(root, content)
+        except StorageError:
+            earlier, content = content, _content(root)
+            if content == earlier:  # or else shard 0 has just replaced a file that it named
+                raise
+
+
+def _manifest(root: Medium, content: dict[str, Any]) -> Manifest:
+    version, generation = count(content, "version"), count(content, "generation")
+    shards, store_id = count(content, "shards", MAX_SHARDS), content["id"]
+    if version == 0 or (shards == 0) != (generation == 0) or not isinstance(store_id, str):
+        raise ValueError("its version, id, generation or shards")
+    columns_file, encoding_file = (
+        None if entry is None else file_sum(entry) for entry in (content["columns"], content.get("encoding"))
     )
-    return Manifest(content["id"], content["generation"], content["shards"], schema, columns_file)
+    encoding = None if encoding_file is None else _read_encoding(root, encoding_file)
+    columns = None if columns_file is None else _read_columns(root, columns_file)
+    schema = Schema.from_json(content | {"encoding": encoding}, columns)
+    serial = count(content, "serial") if version > 1 else 0
+    return Manifest(store_id, generation, shards, schema, columns_file, encoding_file, serial, version)
 
 
-def _content(root: Path) -> dict:
-    path = root / MANIFEST
-    document = parse_document(path)
+def _content(root: Medium) -> dict[str, Any]:
+    path = root.path / MANIFEST
+    with present(path):
+        document = parse_document(path, root.read_document(MANIFEST))
     if document.get("format") != _FORMAT:
         raise StorageError(
-            f"{str(root)!r} is not a qiray store: {str(path)!r} belongs to something else, or is damaged; "
-            "give a store's folder, or a new or empty one"
+            f"{str(root.path)!r} is not a qiray store: {str(path)!r} belongs to something else, or is "
+            "damaged; give a store's folder, or a new or empty one"
         )
     version = document.get("version")
     # Before the checksum, which a newer format may compute differently.
@@ -101,4 +133,32 @@ def _content(root: Path) -> dict:
             f"{str(path)!r} has format version {version}, which is newer than this release reads "
             f"({FORMAT_VERSION}); upgrade qiray"
         )
-    return checked_document(path, document)
+    content = checked_document(path, document)
+    if content.get("medium", "folder") != _kind(root):
+        other = "folder" if root.is_bucket else "bucket"
+        raise StorageError(
+            f"{str(root.path)!r} is a copy of the files of a store in a {other}, which opens only in a "
+            f"{other}; to move a store between the two, use `qiray backup`"
+        )
+    return content
+
+
+def _kind(root: Medium) -> str:
+    return "bucket" if root.is_bucket else "folder"
+
+
+def _write_encoding(files: NewFiles, encoding: str) -> FileSum:
+    name, content = f"encoding-{secrets.token_hex(8)}.json", encoding.encode(errors="surrogatepass")
+    files.write(name, content)
+    files.end(name)
+    return FileSum(name, len(content), zlib.crc32(content))
+
+
+def _read_encoding(root: Medium, file: FileSum) -> str:
+    return "".join(content.read().decode(errors="surrogatepass") for content in root.read_files([file]))
+
+
+def _read_columns(root: Medium, file: FileSum) -> Catalogue:
+    batches = [batch for content in root.read_files([file]) for batch in read_batches(content)]
+    keys = concat_keys([from_arrow(batch["key"]) for batch in batches])
+    return Catalogue(keys.copy() if isinstance(keys, np.ndarray) else keys)

@@ -3,38 +3,46 @@
 import logging
 import os
 import threading
+import time
 import weakref
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from qiray._errors import QirayError, StorageError, UnavailableError
+from qiray._errors import QirayError, StorageError, StoreLockedError, UnavailableError
+from qiray._hints import hint
 from qiray.data._batches import Batch, Rows
 from qiray.data._schema import Schema
 from qiray.data._values import Matrix
 from qiray.kernels._interrupts import uninterrupted
-from qiray.shard._ledger import Ledger, Ticket
+from qiray.shard._ledger import Ledger
+from qiray.shard._pinned import PinnedReads
 from qiray.shard._shard import Receipt, Shard, ShardInfo
+from qiray.shard._tickets import Ticket
 from qiray.shard.durable._checkpoint import Checkpoint, CheckpointWriter, Source
-from qiray.shard.durable._claim import FolderSpec
-from qiray.shard.durable._files import discard, storage_errors
-from qiray.shard.durable._folder import InDoubtError, ReplacedError, ShardFolder
+from qiray.shard.durable._claim import ShardSpec
+from qiray.shard.durable._faults import storage_errors
+from qiray.shard.durable._folder import ShardFolder
 from qiray.shard.durable._journal import Cut, Journal
-from qiray.shard.durable._lock import StoreLock
-from qiray.shard.durable._manifest import publish, read_manifest
+from qiray.shard.durable._manifest import Manifest, read_manifest
+from qiray.shard.durable._media import medium_at
+from qiray.shard.durable._medium import InDoubtError, ReplacedError
 from qiray.shard.durable._pace import Pace
 from qiray.shard.durable._records import encode
+
+Result = TypeVar("Result")
 
 MIN_LOG_WORK = 1 << 26
 """A checkpoint is taken when the logs come to this many bytes, or to twice the last checkpoint if more."""
 MAX_LOG_FILES = 32
 _CLOSING_SHARE = 8  # closing takes a checkpoint when the logs have come this part of the way to one
 _VERSION_BITS = 40
-_WRITE_ADVICE = ". Other shards may have applied their part: send the write again with the same batch_id"
+_RELOAD_PAUSE_SECONDS = 1.0
+_WRITE_ADVICE = ". The write may have been applied in part: send it again with the same " + hint("batch_id")
 
 _open_shards: "weakref.WeakSet[DurableShard]" = weakref.WeakSet()
 
@@ -45,43 +53,80 @@ class _Moment(NamedTuple):
     source: Source
     ledger: Ledger
     schema: Schema
+    journal: Journal
     cut: Cut
     tag: str
+
+
+class _Call(threading.local):
+    """The call that this thread is making."""
+
+    is_started = False  # through `start`, whose caller does the waiting
+    barrier: Callable[[], None] | None = None  # for what its latest turn saw
+
+
+class Pending(NamedTuple):
+    value: Any
+    wait: Callable[[], None] | None
+
+    def result(self) -> Any:
+        if self.wait:
+            self.wait()
+        return self.value
 
 
 class DurableShard(Shard):
     """Recovers from its folder, and shuts out any earlier incarnation of itself.
 
+    In a bucket, a write is applied while its record is on the way. No reply leaves until all that its call
+    saw is durable, so nobody can tell. If memory and files part, the shard reloads itself at the next call.
+
     A checkpoint reads a pinned version one piece a turn, so other calls go on meanwhile.
     """
 
-    def __init__(self, index: int, spec: FolderSpec) -> None:
-        self._root = spec.path
-        self._folder = folder = ShardFolder(spec.path, spec.store_id, spec.generation, index)
-        self._journal = Journal(folder, spec.sync)
+    def __init__(self, index: int, spec: ShardSpec) -> None:
+        super().__init__(index, Schema())
+        self._spec, self._root = spec, medium_at(spec.path)
+        self._folder = ShardFolder(self._root, spec.store_id, spec.generation, index)
+        self._journal = Journal(self._folder)
         self._checkpointing = threading.Lock()  # taken before a turn
         self._source: Source | None = None
         self._pace = Pace()
+        self._call = _Call()
+        self._waits: dict[object, float] = {}  # when each wait for the disk began
         self._postponed_to = 0
-        self._closed = self._inherited = False
-        with storage_errors("open", folder.path):
-            self._store_lock = StoreLock(spec.path, create=False)
+        self._next_reload = 0.0
+        self._stopped = self._closed = self._inherited = False  # one that has stopped does not reload
+        with self._errors("open"):
+            self._store_lock = self._root.lock(create=False)
             try:
                 self._store_lock.share(spec.opening)
-                folder.take_over()
-                self._restarts = folder.epoch - spec.epochs[index] - 1
-                # With its draft gone, a predecessor can no longer replace the manifest.
-                for path in folder.leftovers():
-                    discard(path)
-                self._manifest = read_manifest(spec.path)
-                super().__init__(index, self._manifest.schema)
-                self._ledger = self._journal.recover(self._table, verified=self._restarts == 0)
+                self._load()
             except BaseException:
-                self._store_lock.release()
+                self._store_lock.release(ending=False)
                 raise
-        # Above any version of a predecessor, even one whose last writes were not synced.
-        self._version = self._restarts << _VERSION_BITS
         _open_shards.add(self)
+
+    def run(self, method: Callable[..., Result], arguments: tuple[Any, ...]) -> Result:
+        return self.start(method, arguments).result()
+
+    def start(self, method: Callable[..., Any], arguments: tuple[Any, ...]) -> Pending:
+        """Make a call now, and leave the wait for the log to the reply, so that shards can wait together."""
+        call = self._call
+        call.is_started, call.barrier = True, None
+        try:
+            value = super().run(method, arguments)
+        finally:
+            call.is_started = False
+        # A pinned version was durable when the pin was answered.
+        if call.barrier is None or getattr(PinnedReads, method.__name__, None) is method:
+            return Pending(value, None)
+        return Pending(value, partial(self._wait, call.barrier))
+
+    def stalled_for(self) -> float:
+        """How many seconds the oldest wait for the disk has lasted. Takes no turn."""
+        now = time.monotonic()
+        return now - min(self._waits.copy().values(), default=now)
 
     def write(self, batch: Batch, schema: Schema, ticket: Ticket) -> Receipt:
         self._pace.wait(_weight(batch))
@@ -89,32 +134,34 @@ class DurableShard(Shard):
         if self._checkpoint_due(1):
             with uninterrupted():
                 self._start_automatic_checkpoint()
+        if self._call.barrier and not self._call.is_started:
+            self._wait(self._call.barrier)
         return receipt
 
-    def start(self, method: Callable[..., Any], arguments: tuple[Any, ...]) -> "Future[Any]":
-        reply: Future[Any] = Future()
-        reply.set_result(self.run(method, arguments))
-        return reply
-
     def checkpoint(self) -> None:
-        """Fold every write so far into a checkpoint."""
+        """Fold every write so far into a checkpoint, and remove every older file."""
         with self._checkpointing:
             with self._turn():
-                if not self._journal.files:
-                    return
+                has_logs = self._journal.files > 0
             try:
-                self._write_checkpoint(self._pin())
+                if has_logs:
+                    self._write_checkpoint(self._pin())
             finally:
                 self._unpin()  # Ctrl-C can come between the two
+            self._sweep()
 
     def close(self) -> None:
         """Sync and let go of the store. Raises only if writes that were not synced may have been lost."""
         with self._checkpointing:
             if self._closed or self._inherited:
                 return
+            is_owner, self._stopped = not self._stopped, True
             try:
                 if self._failure is None and self._journal.wrote and self._checkpoint_due(_CLOSING_SHARE):
                     self._try_checkpoint(self._pin())
+                if self._folder.has_spared:
+                    with suppress(StorageError):
+                        self._sweep()
                 with self._turn(), self._disk("close"):
                     self._journal.close()
                     self._failure = "the store is closed"
@@ -125,38 +172,98 @@ class DurableShard(Shard):
                 with self._lock:
                     self._closed, self._failure = True, "the store is closed"
                     self._journal.abandon()
-                    self._store_lock.release()
+                    self._store_lock.release(ending=is_owner)
 
     def info(self) -> ShardInfo:
         return replace(super().info(), log_bytes=self._journal.size, restarts=self._restarts)
 
-    def _adopt(self, schema: Schema) -> None:
-        if self._index == 0 and schema != self._schema:
-            with self._disk("write to"):
-                self._folder.check_owner()
-                draft = self._folder.path / f"manifest-{self._folder.new_tag()}.json"
-                replace(self._manifest, schema=schema).draft(draft)
-                self._folder.check_owner()  # if still so, any successor will find the draft and remove it
+    def _load(self) -> None:
+        folder, spec = self._folder, self._spec
+        self._journal.abandon()
+        folder.take_over(self._store_lock.check)
+        self._restarts = folder.epoch - spec.epochs[self._index] - 1
+        self._manifest = self._fenced_manifest() if self._index == 0 else read_manifest(self._root)
+        self._unpin()
+        self._clear(self._manifest.schema)
+        self._journal, self._postponed_to = Journal(folder, spec.sync), 0
+        verified = spec.verified_bytes is not None and self._restarts == 0
+        self._recovered(self._journal.recover(self._table, self._schema, verified), self._restarts > 0)
+        # Above any version of a predecessor, even one whose last writes were not synced.
+        self._version = self._restarts << _VERSION_BITS
+        with suppress(OSError):
+            folder.medium.remove(folder.leftovers())
+
+    def _reload(self) -> None:
+        with self._lock:
+            if self._failure and not self._stopped and time.monotonic() >= self._next_reload:
                 try:
-                    publish(draft, self._root)
-                except FileNotFoundError:
-                    raise ReplacedError from None
-                except OSError as error:
-                    raise InDoubtError(f"cannot sync {str(self._root)!r}: {error.strerror}") from error
+                    with self._errors("reload"):
+                        self._load()
+                    self._failure = None
+                except StoreLockedError:
+                    self._stop_as_replaced()
+                except (StorageError, MemoryError) as error:
+                    self._failure = f"it could not be reloaded, and will try again ({error!r})"
+                    self._next_reload = time.monotonic() + _RELOAD_PAUSE_SECONDS
+
+    def _fenced_manifest(self) -> Manifest:
+        """Shard 0 alone changes the manifest. After this, its predecessors cannot."""
+        folder = self._folder
+        if not self._root.is_bucket:
+            folder.medium.remove([name for name in folder.leftovers() if name.startswith("manifest-")])
+            return read_manifest(self._root)
+        while True:
+            with suppress(ReplacedError):
+                return read_manifest(self._root).save(self._root, check=folder.head.check)
+            folder.head.check()
+
+    def _adopt(self, schema: Schema) -> None:
+        if self._index == 0 and schema is not self._schema and schema != self._schema:
+            folder, old = self._folder, self._manifest
+            with self._disk("write to"):
+                draft = folder.path / f"manifest-{folder.new_tag()}.json"
+                self._manifest = old.with_schema(self._root, schema).save(
+                    self._root, draft, folder.head.check
+                )
+            super()._adopt(schema)
+            with suppress(OSError):  # the next opening tries again
+                self._root.remove(sorted(old.names - self._manifest.names))
         super()._adopt(schema)
 
     def _apply(self, batch: Batch, ticket: Ticket) -> int:
         pieces = encode(batch, ticket)
         with self._disk("write to", _WRITE_ADVICE):
             self._journal.append(pieces)
-        self._journal.count_work(batch, sum(map(len, pieces)), self._table)
         try:
+            self._journal.count_work(batch, sum(map(len, pieces)), self._table)
             return super()._apply(batch, ticket)
-        except BaseException:
+        except BaseException as error:
+            self._failure = self._failure or f"a write stopped halfway ({error!r})"
             # Or a batch that is too large for memory would stop every reopening too.
-            with suppress(InDoubtError, ReplacedError):
+            with suppress(QirayError), self._disk("write to"):
                 self._journal.retract()
             raise
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        if self._store_lock.lost and not self._stopped:
+            self._stop_as_replaced()
+        if self._failure and not self._stopped:
+            self._reload()
+        with super()._turn():
+            yield
+            self._call.barrier = self._journal.barrier()
+
+    def _wait(self, barrier: Callable[[], None]) -> None:
+        with self._disk("write to", _WRITE_ADVICE):
+            barrier()
+
+    def _sweep(self, spare_readers: bool = False) -> None:
+        """Not beside a checkpoint, whose files would count as left over."""
+        with self._turn(), self._disk("clean up"):
+            leftovers = self._folder.leftovers(spare_readers)
+        with self._errors("remove old files from"):
+            self._folder.medium.remove(leftovers)
 
     def _preserve(self, slots: np.ndarray) -> None:
         super()._preserve(slots)
@@ -199,6 +306,7 @@ class DurableShard(Shard):
     def _try_checkpoint(self, moment: _Moment) -> None:
         try:
             self._write_checkpoint(moment)
+            self._sweep(spare_readers=True)
         except (QirayError, MemoryError) as error:
             self._postpone(error)
 
@@ -210,76 +318,95 @@ class DurableShard(Shard):
 
     def _pin(self) -> _Moment:
         with self._turn(), self._disk("write to"):
-            self._folder.check_owner()
             cut, self._source = self._journal.cut(), Source(self._table)
             self._pace.start()
-            return _Moment(self._source, self._ledger.copy(), self._schema, cut, self._folder.new_tag())
+            ledger, tag = self._ledger.copy(), self._folder.new_tag()
+            return _Moment(self._source, ledger, self._schema, self._journal, cut, tag)
 
     def _unpin(self) -> None:
         self._source = None
         self._pace.stop()
 
     def _write_checkpoint(self, moment: _Moment) -> None:
+        writer = CheckpointWriter(self._folder.medium, moment.tag, moment.schema)
         try:
-            with self._disk("write a checkpoint in"):
-                writer = CheckpointWriter(self._folder.path, moment.tag, moment.schema)
-                try:
-                    checkpoint = self._copy_out(moment, writer)
-                except BaseException:
-                    writer.discard()
-                    raise
-        finally:
+            with self._errors("write a checkpoint in"):
+                checkpoint = self._copy_out(moment, writer)
+        except BaseException:
             self._unpin()
-        with self._turn(), self._disk("write a checkpoint in"):
+            writer.discard()
+            raise
+        with self._turn_of(moment), self._disk("write a checkpoint in"):
             try:
                 self._journal.fold(moment.cut, checkpoint)
             except OSError:
                 writer.discard()
                 raise
             self._postponed_to = 0
-            leftovers = self._folder.leftovers()
-        for path in leftovers:
-            discard(path)
 
     def _copy_out(self, moment: _Moment, writer: CheckpointWriter) -> Checkpoint:
-        request, pieces = writer.add_columns(moment.source), moment.source.pieces()
+        source = moment.source
+        request, pieces = writer.add_columns(source.columns, source.declared_columns), source.pieces()
         while True:
-            with self._turn():
+            with self._turn_of(moment):
                 if (slots := next(pieces, None)) is None:
                     break
-                rows, declared = moment.source.read(slots, request)
+                rows, declared = source.read(slots, request)
             writer.add_rows(rows, declared)
             self._pace.advance(_block_weight(rows.values))
         self._unpin()
         return writer.finish(moment.ledger)
 
     @contextmanager
+    def _turn_of(self, moment: _Moment) -> Iterator[None]:
+        with super()._turn():
+            if moment.journal is not self._journal:
+                raise UnavailableError(f"shard {self._index} was reloaded during a checkpoint; try again")
+            yield
+
+    @contextmanager
     def _disk(self, doing: str, advice: str = "") -> Iterator[None]:
-        """Take the shard out of service if its memory and its folder may have parted."""
+        """A step that should be short, and that callers wait for."""
+        self._waits[wait := object()] = time.monotonic()
+        try:
+            with self._errors(doing, advice):
+                yield
+        finally:
+            del self._waits[wait]
+
+    @contextmanager
+    def _errors(self, doing: str, advice: str = "") -> Iterator[None]:
+        """Take the shard out of service if its memory and its files may have parted."""
         if self._inherited:
             raise UnavailableError(
                 "a forked process cannot write to its parent's store; write from the parent, "
-                'or share the store with backend="ray"'
+                "or share the store with " + hint("backend", "ray")
             )
         try:
             with storage_errors(doing, self._folder.path, advice):
                 yield
         except ReplacedError:
-            self._failure = f"it was replaced, or {str(self._folder.path)!r} was moved"
+            self._stop_as_replaced()
             raise UnavailableError(f"shard {self._index} cannot write: {self._failure}") from None
         except InDoubtError as error:
             self._failure = str(error)
+            if self._root.is_bucket:
+                raise StorageError(f"{error}" + advice) from error
+            self._stopped = True  # after a failed sync, what is read back may not be what is on the disk
             raise StorageError(
                 f"{error}. The latest writes may not have reached the disk, so shard {self._index} has "
                 "stopped; reopen the store"
             ) from error
+
+    def _stop_as_replaced(self) -> None:
+        self._stopped, self._failure = True, f"it was replaced, or {str(self._folder.path)!r} was moved"
 
     def _disown(self) -> None:
         """In a forked child: leave the files to the parent, and wait for none of its threads."""
         if self._lock.locked():
             self._failure = "the process forked in the middle of a call"
         self._lock, self._checkpointing, self._pace = threading.Lock(), threading.Lock(), Pace()
-        self._inherited = True
+        self._inherited = self._stopped = True
 
 
 def _weight(batch: Batch) -> int:

@@ -7,25 +7,23 @@ import fcntl
 import gc
 import json
 import os
-import socket
 import time
-import uuid
 import weakref
 from contextlib import suppress
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from qiray._errors import StoreLockedError
-from qiray.shard.durable._files import sync, write_at
+from qiray.shard.durable._holder import LOCK, NOTE_BYTES, held, new_note, parse_note, superseded
+from qiray.shard.durable.disk._files import sync, write_at
 
-LOCK = "qiray.lock"
-_NOTE_BYTES = 4096  # always overwritten in place, so that a store opens on a full disk
 _GRACE_SECONDS = 0.5  # for a holder that is just going
-_open_locks: "weakref.WeakSet[StoreLock]" = weakref.WeakSet()
+_open_locks: "weakref.WeakSet[FileLock]" = weakref.WeakSet()
 
 
-class StoreLock:
+class FileLock:
+    lost = False
+
     def __init__(self, root: Path, create: bool) -> None:
         self._root = root
         descriptor = os.open(root / LOCK, os.O_RDWR | (os.O_CREAT if create else 0), 0o666)
@@ -35,7 +33,6 @@ class StoreLock:
         _open_locks.add(self)
 
     def take(self) -> None:
-        """Hold the store alone."""
         if self._try(fcntl.LOCK_EX):
             return
         gc.collect()  # the holder may be a store that this process has dropped without closing
@@ -43,29 +40,22 @@ class StoreLock:
             raise self._held()
 
     def announce(self, holder: str) -> str:
-        """Start a new opening, which shuts out the shards of earlier ones. Returns its identity."""
-        note = {
-            "opening": uuid.uuid4().hex,
-            "holder": holder[:256],
-            "pid": os.getpid(),
-            "host": socket.gethostname(),
-            "since": f"{datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC",
-        }
-        write_at(self._descriptor, json.dumps(note).encode().ljust(_NOTE_BYTES - 1) + b"\n", 0)
+        note = new_note(holder)
+        # Always overwritten in place, so that a store opens on a full disk.
+        write_at(self._descriptor, json.dumps(note).encode().ljust(NOTE_BYTES - 1) + b"\n", 0)
         sync(self._descriptor)
         return str(note["opening"])
 
     def share(self, opening: str) -> None:
-        """Hold the store together with the rest of an opening."""
         if not self._wait(fcntl.LOCK_SH):
             raise self._held()
-        if self._note().get("opening") != opening:
-            raise StoreLockedError(
-                f"the store at {str(self._root)!r} was claimed by {self._holder()} "
-                "while none of these shards was running; open it again once that is closed"
-            )
+        if (note := self._note()).get("opening") != opening:
+            raise superseded(self._root, note)
 
-    def release(self) -> None:
+    def check(self) -> None:
+        """No other opening can begin while this holds the file."""
+
+    def release(self, ending: bool) -> None:
         if self._close.alive:
             with suppress(OSError):  # closing is not enough while a child that is starting has a copy
                 fcntl.flock(self._descriptor, fcntl.LOCK_UN)
@@ -89,24 +79,10 @@ class StoreLock:
     def _held(self) -> StoreLockedError:
         # An opener writes its note only once it has found the folder sound.
         state = "is held by" if self._try(fcntl.LOCK_SH) else "is being opened; its latest holder is"
-        return StoreLockedError(
-            f"the store at {str(self._root)!r} {state} {self._holder()}; close it there first, "
-            'or open it once with backend="ray" and a name= that others can qiray.connect to'
-        )
-
-    def _holder(self) -> str:
-        note = self._note()
-        if not note.keys() >= {"holder", "pid", "host", "since"}:
-            return "another process"
-        text = "{holder} (opened by process {pid} on {host} at {since})".format(**note)
-        return text if text.isprintable() else repr(text)
+        return held(self._root, self._note(), state)
 
     def _note(self) -> dict[str, Any]:
-        try:
-            note = json.loads(os.pread(self._descriptor, _NOTE_BYTES, 0))
-        except ValueError:
-            return {}
-        return note if isinstance(note, dict) else {}
+        return parse_note(os.pread(self._descriptor, NOTE_BYTES, 0))
 
 
 def _disown_after_fork() -> None:

@@ -5,7 +5,7 @@ import functools
 import os
 import re
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from typing import IO, TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -22,7 +22,6 @@ _RETRIES = 8
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.05, 2.0
 _UPLOAD_PART = 1 << 24
 _MOST_UPLOAD_PARTS = 10_000
-_PAGE = 1000
 
 
 class ConflictError(OSError):
@@ -57,6 +56,17 @@ def get(path: S3Path, span: tuple[int, int] | None = None, etag: str | None = No
         reply = client.get(path.key, options=options)
         version = reply.meta["e_tag"] or ""
         return Fetched(memoryview(reply.bytes()), version)
+
+    return _request(path, fetch)
+
+
+def get_small(path: S3Path, most: int) -> tuple[bytes, str]:
+    """The object and its ETag. Of one that has more than `most` bytes, only a few more are read."""
+
+    def fetch(client: "S3Store") -> tuple[bytes, str]:
+        reply = client.get(path.key)
+        size, version = reply.meta["size"], reply.meta["e_tag"] or ""
+        return bytes(reply.bytes() if size <= most else next(iter(reply.stream(most + 1)))), version
 
     return _request(path, fetch)
 
@@ -125,20 +135,22 @@ def delete(paths: Sequence[S3Path]) -> None:
         _request(paths[0].parent, lambda client: client.delete([path.key for path in paths]))
 
 
-def listing(prefix: S3Path) -> Iterator[Listed]:
-    """Every object under a prefix, a page at a time."""
-    pages = _client_for(prefix).list(prefix.key or None, chunk_size=_PAGE)
-    while page := _request(prefix, lambda _: next(pages, None), again=False):
-        for found in page:
-            path = S3Path(prefix.bucket, found["path"], prefix.settings)
-            yield Listed(path, found["size"], found["e_tag"] or "")
+def listing(prefix: S3Path) -> list[Listed]:
+    """Every object under a prefix, asked for a page at a time."""
+    found = _request(prefix, lambda client: client.list(prefix.key or None).collect())
+    return [
+        Listed(S3Path(prefix.bucket, item["path"], prefix.settings), item["size"], item["e_tag"] or "")
+        for item in found
+    ]
 
 
-def children(prefix: S3Path) -> list[str]:
-    """The names of the objects and of the prefixes directly under a prefix."""
+def children(prefix: S3Path) -> dict[str, int | None]:
+    """The names directly under a prefix, with the size of each that is an object."""
     found = _request(prefix, lambda client: client.list_with_delimiter(prefix.key or None))
-    keys = [*found["common_prefixes"], *(item["path"] for item in found["objects"])]
-    return sorted(key.rpartition("/")[2] for key in keys if key != prefix.key)
+    sizes = dict.fromkeys(found["common_prefixes"]) | {
+        item["path"]: item["size"] for item in found["objects"]
+    }
+    return {key.rpartition("/")[2]: size for key, size in sizes.items() if key != prefix.key}
 
 
 def _put(path: S3Path, content: bytes, mode: Any) -> str:
@@ -146,12 +158,12 @@ def _put(path: S3Path, content: bytes, mode: Any) -> str:
     return reply["e_tag"] or ""
 
 
-def _request(path: S3Path, send: Callable[["S3Store"], Result], again: bool = True) -> Result:
+def _request(path: S3Path, send: Callable[["S3Store"], Result]) -> Result:
     """obstore tries again after a server's error, but not after every reply that was lost."""
     client = _client_for(path)
     from obstore.exceptions import BaseError
 
-    retries = _retries(path.settings) if again else 0
+    retries = _retries(path.settings)
     deadline = time.monotonic() + retries * _LONGEST_PAUSE / 4
     for attempt in range(retries + 1):
         try:
