@@ -20,7 +20,7 @@ Fill = Callable[[int, CheckpointWriter], Ledger]
 
 
 def write_store(location: Location, schema: Schema, shards: int, fill: Fill) -> None:
-    """The manifest comes last, so a copy that was cut short is refused, and never passes for a small store."""
+    """The manifest comes last, so a copy that was cut short is refused, not taken for a small store."""
     root = medium_at(location)
     with opener_errors("write to", root):
         _check_empty(root)

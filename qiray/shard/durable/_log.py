@@ -56,7 +56,7 @@ def framed(pieces: list[Any], offset: int, salt: int, number: int) -> list[Any]:
 def read_records(
     medium: Medium, log: Log, size: int, number: int, start: int = 0, report: bool = False
 ) -> Iterator[Record]:
-    """The whole records in `size` bytes, which count on from `number`. Stops at a torn end; refuses damage."""
+    """The whole records in `size` bytes, counting on from `number`. Stops at a torn end; refuses damage."""
     path = medium.path / log.name
     if log.size is not None and size < log.size:
         if log.last is None or size < log.last:

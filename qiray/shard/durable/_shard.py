@@ -155,7 +155,7 @@ class DurableShard(Shard):
         with self._checkpointing:
             if self._closed or self._inherited:
                 return
-            is_owner, self._stopped = not self._stopped, True
+            self._stopped = True
             try:
                 if self._failure is None and self._journal.wrote and self._checkpoint_due(_CLOSING_SHARE):
                     self._try_checkpoint(self._pin())
@@ -172,10 +172,17 @@ class DurableShard(Shard):
                 with self._lock:
                     self._closed, self._failure = True, "the store is closed"
                     self._journal.abandon()
-                    self._store_lock.release(ending=is_owner)
+                    self._store_lock.release(ending=self._is_owner())
 
     def info(self) -> ShardInfo:
         return replace(super().info(), log_bytes=self._journal.size, restarts=self._restarts)
+
+    def _is_owner(self) -> bool:
+        try:
+            self._folder.head.check()
+        except (ReplacedError, OSError):
+            return False
+        return True
 
     def _load(self) -> None:
         folder, spec = self._folder, self._spec
@@ -318,6 +325,7 @@ class DurableShard(Shard):
 
     def _pin(self) -> _Moment:
         with self._turn(), self._disk("write to"):
+            self._folder.head.check()
             cut, self._source = self._journal.cut(), Source(self._table)
             self._pace.start()
             ledger, tag = self._ledger.copy(), self._folder.new_tag()

@@ -10,6 +10,7 @@ import pytest
 from folders import contents, copy, only, reopened, tree
 
 import qiray
+from qiray.shard.durable._manifest import FORMAT_VERSION
 
 pytestmark = pytest.mark.usefixtures("quick_disk")
 
@@ -160,7 +161,7 @@ def sound(tmp_path):
 @pytest.mark.parametrize("harm", ["flip", "delete", "halve"])
 def test_harm_to_any_file(sound, harm):
     files = [path for path in sorted(sound.rglob("*")) if path.is_file() and path.name != "qiray.lock"]
-    assert len(files) == 2 + 2 * 8
+    assert len(files) == 2 + 2 * 7
     open_logs = [max(folder.glob("log-*")) for folder in sound.glob("shard-*")]
     for file in files:
         whole, is_head = file.read_bytes(), file.name.startswith("head")
@@ -194,7 +195,7 @@ def test_missing_swapped_and_mixed_shard_folders(sound, tmp_path):
 
 def test_a_newer_format(sound):
     manifest = sound / "manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"version": FORMAT_VERSION + 1}))
     assert "upgrade qiray" in assert_refused(sound, manifest)
 
 
