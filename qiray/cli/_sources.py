@@ -85,11 +85,10 @@ def is_store(source: str) -> bool:
     """Any other folder or prefix is taken for one of Parquet files."""
     if is_named(source) or source == "-":
         return is_named(source)
+    from qiray.shard import durable
     from qiray.storage import locate
 
-    path = str(locate(source))
-    names = set(os.listdir(path)) if os.path.isdir(path) else set()
-    return {"manifest.json", "lock"} <= names or any(name.startswith("shard-0") for name in names)
+    return not is_file(source) and durable.is_store(locate(source))
 
 
 def is_file(source: str) -> bool:

@@ -96,6 +96,8 @@ class Store(Writes, Reads):
                 sync,
                 timeout,
                 cluster,
+                read_only=read_only,
+                storage_options=storage_options,
             )
         )
 
