@@ -12,6 +12,7 @@ from qiray.kernels._hashing import mix
 from qiray.kernels._jit import frozen, kernel, routine
 
 PROBES = 16
+PROBED = slice(PROBES)
 SUM, SQUARES, _REMOVED, _COUNT = range(PROBES, PROBES + 4)
 _TRUSTED_CHURN = 1e8  # squares removed over squares left; beyond it rounding could show in the sums
 

@@ -1,8 +1,12 @@
-"""The weighted, shifted rows of a regression, built in one sweep."""
+"""The rows of a regression: shifting them, and the sums that a pass makes of them."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from qiray.kernels._jit import frozen, kernel
+from qiray.kernels._intrinsics import PANEL_WIDTH, add_scaled
+from qiray.kernels._jit import frozen, kernel, summing_routine
+
+ALL_ROWS = slice(None)
 
 
 def design_rows(
@@ -12,6 +16,60 @@ def design_rows(
     out = np.empty((len(values), len(shift)))
     _fill(*(frozen(part, np.float64) for part in (values, targets, weights, shift)), out)
     return out
+
+
+def shift_columns(matrix: csr_array, columns: np.ndarray, amounts: np.ndarray) -> csr_array:
+    """Take `amounts` off the sorted `columns`, which become full. The others stay sparse."""
+    rows, most = matrix.shape[0], matrix.nnz + matrix.shape[0] * len(columns)
+    offsets, cols, values = np.zeros(rows + 1, np.int64), np.empty(most, np.int32), np.empty(most)
+    places = np.full(matrix.shape[1], -1, np.int32)
+    places[columns] = np.arange(len(columns))
+    moved = frozen(columns, np.int32), frozen(amounts, np.float64)
+    _shift(*_arrays(matrix), places, *moved, offsets, cols, values)
+    count = offsets[-1]
+    offsets = offsets.astype(np.int32) if count < 2**31 else offsets
+    return csr_array((values[:count], cols[:count], offsets), shape=matrix.shape)
+
+
+def add_pairs(
+    matrix: csr_array, targets: np.ndarray, weights: np.ndarray, places: np.ndarray, out: np.ndarray
+) -> None:
+    """Add w·zᵢ·zⱼ, for z = [1, some columns, targets], to either out[i, j] or out[j, i].
+
+    `places` has each column's index in z, or -1 to leave it out.
+    """
+    scratch = np.empty(len(out) + 1, np.uint32), np.empty(len(out) + 1)
+    row_parts = frozen(targets, np.float64), frozen(weights, np.float64)
+    _add_pairs(*_arrays(matrix), *row_parts, frozen(places, np.int32), *scratch, out)
+
+
+def add_residual_sums(
+    matrix: csr_array,
+    weights: np.ndarray,
+    targets: np.ndarray | None,
+    coef: np.ndarray,
+    offset: np.ndarray,
+    out: np.ndarray,
+    rows: slice = ALL_ROWS,
+) -> None:
+    """With r = A·coef − offset − targets, add Σ w·r to out[0], AᵀW·r to out[1:-1] and Σ w·r² to out[-1].
+
+    Both products of a row are made in one visit.
+    """
+    start, stop, _ = rows.indices(matrix.shape[0])
+    numbers = weights[rows], np.zeros((0, 0)) if targets is None else targets[rows], coef, offset
+    _add_residual_sums(
+        frozen(matrix.indptr[start : stop + 1], np.int64),
+        frozen(matrix.indices, np.int32),
+        frozen(matrix.data, np.float64),
+        *(frozen(part, np.float64) for part in numbers),
+        np.empty(coef.shape[1]),
+        out,
+    )
+
+
+def _arrays(matrix: csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return frozen(matrix.indptr, np.int64), frozen(matrix.indices, np.int32), frozen(matrix.data, np.float64)
 
 
 @kernel
@@ -26,3 +84,103 @@ def _fill(
             row[1 + j] = root * (values[i, j] - shift[1 + j])
         for j in range(targets.shape[1]):
             row[1 + width + j] = root * (targets[i, j] - shift[1 + width + j])
+
+
+@kernel
+def _shift(
+    offsets: np.ndarray,
+    cols: np.ndarray,
+    values: np.ndarray,
+    places: np.ndarray,
+    columns: np.ndarray,
+    amounts: np.ndarray,
+    new_offsets: np.ndarray,
+    new_cols: np.ndarray,
+    new_values: np.ndarray,
+) -> None:
+    for row in range(len(offsets) - 1):
+        first = new_offsets[row]
+        for place in range(len(columns)):
+            new_cols[first + place], new_values[first + place] = columns[place], -amounts[place]
+        end = first + len(columns)
+        for entry in range(offsets[row], offsets[row + 1]):
+            place = places[cols[entry]]
+            if place >= 0:
+                new_values[first + place] += values[entry]
+            else:
+                new_cols[end], new_values[end] = cols[entry], values[entry]
+                end += 1
+        new_offsets[row + 1] = end
+
+
+@kernel
+def _add_pairs(
+    offsets: np.ndarray,
+    cols: np.ndarray,
+    values: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    places: np.ndarray,
+    at: np.ndarray,
+    found: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    outputs = targets.shape[1]
+    for row in range(len(offsets) - 1):
+        at[0], found[0], count = 0, 1.0, 1
+        for entry in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+            place = places[np.uint32(cols[entry])]
+            at[count], found[count] = place, values[entry]
+            count += place >= 0
+        for output in range(outputs):
+            at[count], found[count] = len(out) - outputs + output, targets[row, output]
+            count += 1
+        for i in range(count):
+            line, weighted = out[at[i]], weights[row] * found[i]
+            for j in range(np.uint64(i + 1)):
+                line[at[j]] += weighted * found[j]
+
+
+@summing_routine
+def _score(cols: np.ndarray, values: np.ndarray, coef: np.ndarray, output: int) -> float:
+    total = 0.0
+    for entry in range(len(cols)):
+        total += values[entry] * coef[np.uint32(cols[entry]), np.uint64(output)]
+    return total
+
+
+@kernel
+def _add_residual_sums(
+    offsets: np.ndarray,
+    all_cols: np.ndarray,
+    all_values: np.ndarray,
+    weights: np.ndarray,
+    targets: np.ndarray,
+    coef: np.ndarray,
+    offset: np.ndarray,
+    scores: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    outputs, products, last = len(scores), out[1:], len(out) - 1
+    paneled = outputs - outputs % PANEL_WIDTH
+    for row in range(len(offsets) - 1):
+        cols, values = all_cols[offsets[row] : offsets[row + 1]], all_values[offsets[row] : offsets[row + 1]]
+        if paneled:
+            for output in range(paneled):
+                scores[output] = 0.0
+            for entry in range(len(cols)):
+                for first in range(0, paneled, PANEL_WIDTH):
+                    add_scaled(scores, first, values[entry], coef, outputs * cols[entry] + first)
+        for output in range(outputs):
+            score = scores[output] if output < paneled else _score(cols, values, coef, output)
+            residual = score - offset[output] - (targets[row, output] if len(targets) else 0.0)
+            scores[output] = weighted = weights[row] * residual
+            out[0, output] += weighted
+            out[last, output] += weighted * residual
+            if output >= paneled:
+                for entry in range(len(cols)):
+                    products[np.uint32(cols[entry]), np.uint64(output)] += weighted * values[entry]
+        if paneled:
+            for entry in range(len(cols)):
+                for first in range(0, paneled, PANEL_WIDTH):
+                    add_scaled(products, outputs * cols[entry] + first, values[entry], scores, first)

@@ -1,30 +1,37 @@
 """What every fit is asked for, and what it reports."""
 
 import math
+import sys
 import time
 import warnings
 from dataclasses import dataclass, field
 from numbers import Real
+from statistics import NormalDist
 from typing import Any
 
 from qiray._errors import AccuracyWarning, InputError
+from qiray._hints import hint
+from qiray._portable import PortableResult
 from qiray.client._snapshot import Snapshot
 from qiray.data._keys import brief
 from qiray.data._values import as_count
 
 
 @dataclass(frozen=True)
-class Report:
+class Report(PortableResult):
     """How a fit was made, and how good it is.
 
     Attributes:
-        route: "sample", "passes" over the shards, or "exact" for a direct solve from all rows.
-        rows_sampled, cols_sampled: The distinct rows and columns of the last sample; 0 if none was drawn.
+        route: "maintained" for an answer from sums that were kept current, "sample", "passes" over the
+            shards, or "exact" for a direct solve from all rows.
+        rows_sampled: The distinct rows of the last sample; 0 if none was drawn.
+        cols_sampled: Its distinct columns.
         entries_read: In all samples and passes.
         passes: How often every row was read.
         error_estimate: A bound, in the terms of `eps`, that holds in at least 95 of 100 runs. Infinite when
             the fit cannot vouch for any.
         converged: Whether `error_estimate` is at most `eps`.
+        seconds: How long the fit took.
     """
 
     route: str
@@ -71,21 +78,25 @@ class Goal:
         if report.converged or self.fixed_budget:
             return
         if report.passes >= self.max_passes:
-            cause = f"max_passes={self.max_passes} stopped it; allow more passes"
+            cause = hint("max_passes", self.max_passes) + " stopped it; allow more passes"
         else:
             cause = "the problem is too ill-conditioned; rescale the columns, regularise more"
-        warnings.warn(
-            f"the fit's error may be {report.error_estimate:.2g}, above eps={self.eps:g}: "
-            f"{cause}, or raise eps",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+        excess = f"the fit's error may be {report.error_estimate:.2g}, above " + hint("eps", self.eps)
+        warnings.warn(excess + ": " + cause + ", or raise eps", AccuracyWarning, stacklevel=_callers_level())
 
 
-def upper_quantile(mean: float, degrees: float) -> float:
-    """The 99th percentile of a scaled chi-square variable, by Wilson and Hilferty's approximation."""
+def _callers_level() -> int:
+    """The `stacklevel` of the first frame outside qiray."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "qiray":
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def upper_quantile(mean: float, degrees: float, variables: int = 1) -> float:
+    """What a scaled chi-square variable, or any of several, passes once in 100 (Wilson and Hilferty)."""
     spread = 2 / (9 * max(degrees, 1))
-    return mean * (1 - spread + 2.326 * math.sqrt(spread)) ** 3
+    return mean * (1 - spread + NormalDist().inv_cdf(1 - 0.01 / variables) * math.sqrt(spread)) ** 3
 
 
 def next_sample_size(size: int, shortfall: float) -> int:

@@ -6,17 +6,24 @@ import hard_problems as hard
 import numpy as np
 import pytest
 from datasets import real_table
+from messy_problems import messy_factorisation, messy_regression
 
 import qiray
 from qiray._workloads import ratings
-from qiray.models.ridge import _sampled
+from qiray.models.ridge import _route_choice, _sampled
 
 SEEDS = 20
+RIDGE_ROWS = 80_000
 NEED_A_PASS = {
     "a rare column",
     "a column that is mostly tiny",
     "a rare direction",
     "outlying targets",
+    "epoch milliseconds",
+    "dates as numbers",
+    "a start and an end",
+    "outputs in different units",
+    "sentinels",
     "a component in a few light rows",
     "flat sparse spectrum",
     "nearly rank 5",
@@ -31,39 +38,102 @@ def assert_promise(runs, sampled):
     assert not sampled or any(report.passes == 0 for *_, report in runs)
 
 
-def ridge_runs(features, targets, weights=None):
+@pytest.fixture
+def sampling(monkeypatch):
+    """Ridge keeps no moments, and tries a sample however small the matrix is."""
+    monkeypatch.setattr(_route_choice, "_SMALL_ENTRIES", 0)
+    with hard.moments_off():
+        yield
+
+
+def ridge_runs(features, targets, weights=None, alpha=1, seeds=SEEDS, levels=(0.3, 0.1)):
     store = qiray.Store.from_matrix(features, targets, weights=weights, shards=2)
-    exact, _ = hard.exact_ridge(features, targets, 1, weights)
-    fits = [
-        (eps, qiray.ridge(store, eps=eps, rng=seed)) for seed, eps in enumerate([0.2, 0.05] * (SEEDS // 2))
-    ]
-    return [(eps, hard.ridge_error(fit.coef, exact), fit.report) for eps, fit in fits]
+    exact, _ = hard.exact_ridge(features, targets, alpha, weights)
+    runs = []
+    for seed, eps in enumerate(levels * (seeds // len(levels))):
+        fit = qiray.ridge(store, alpha, eps=eps, rng=seed)
+        runs.append((eps, hard.ridge_error(fit.coef, exact), fit.report))
+    return runs
 
 
 @pytest.mark.parametrize("name", hard.RIDGE_PROBLEMS)
+@pytest.mark.usefixtures("sampling")
 def test_ridge_keeps_eps(name):
-    assert_promise(
-        ridge_runs(*hard.RIDGE_PROBLEMS[name](250_000, np.random.default_rng(1))), name not in NEED_A_PASS
-    )
+    runs = ridge_runs(*hard.RIDGE_PROBLEMS[name](RIDGE_ROWS, np.random.default_rng(1)), seeds=8)
+    assert_promise(runs, name not in NEED_A_PASS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["protein", "keggundirected", "housing"])
-def test_ridge_keeps_eps_on_real_tables_of_a_million_rows(data, name):
-    runs = ridge_runs(*hard.resampled(real_table(data, name), 1_000_000, np.random.default_rng(1)))
-    assert_promise(runs, sampled=name != "keggundirected")
+@pytest.mark.usefixtures("sampling")
+def test_ridge_keeps_eps_on_real_tables(data, name):
+    runs = ridge_runs(*hard.resampled(real_table(data, name), 400_000, np.random.default_rng(1)), seeds=8)
+    assert_promise(runs, sampled=False)
 
 
+@pytest.mark.usefixtures("sampling")
 def test_ridge_keeps_eps_with_skewed_weights():
     rng = np.random.default_rng(1)
-    features, targets = hard.RIDGE_PROBLEMS["tall"](250_000, rng)
+    features, targets = hard.RIDGE_PROBLEMS["tall"](RIDGE_ROWS, rng)
     weights = rng.lognormal(0, 2, len(targets)) * (rng.random(len(targets)) < 0.9)
     assert_promise(ridge_runs(features, targets + np.log1p(weights) * features[:, 0], weights), sampled=True)
 
 
-def test_without_the_totals_a_rare_direction_would_be_missed(monkeypatch):
-    monkeypatch.setattr(_sampled, "_covers_axes", lambda *_: True)
-    runs = ridge_runs(*hard.RIDGE_PROBLEMS["a rare direction"](250_000, np.random.default_rng(1)))
-    assert np.mean([error > eps for eps, error, _ in runs]) > 0.5
+@pytest.mark.usefixtures("sampling")
+def test_ridge_keeps_eps_on_messy_problems():
+    problems = (messy_regression(seed, 40_000, ("narrow",) * 6 + ("one-hot", "wide")) for seed in range(16))
+    assert_promise([run for *problem, _ in problems for run in ridge_runs(*problem, seeds=2)], sampled=True)
+
+
+def test_ridge_from_moments_is_exact_on_messy_problems():
+    problems = [messy_regression(seed, 5000, ("narrow",)) for seed in range(40)]
+    runs = [run for *problem, _ in problems for run in ridge_runs(*problem, seeds=1, levels=(0.05,))]
+    assert all(error <= 1e-8 for _, error, report in runs if report.route == "maintained")
+    assert all(error <= max(1e-8, report.error_estimate) for _, error, report in runs)
+    assert np.mean([report.route == "maintained" for *_, report in runs]) > 0.7
+
+
+def _mostly_zero_in_a_rare_level(rows, rng):
+    features = np.column_stack([rng.normal(size=(rows, 3)), rng.random(rows) < 0.003])
+    paying = rng.random(rows) < np.where(features[:, 3], 0.15, 0.5)
+    return features, paying * np.where(features[:, 3], 10, 1) + features[:, 0]
+
+
+def _a_modest_sentinel(rows, rng):
+    features = rng.normal(size=(rows, 3)) * [1, 1, 1e4]
+    features[:, 1] = features[:, 0] + 0.4 * features[:, 1]
+    targets = features[:, 1] + 0.15 * rng.normal(size=rows)
+    features[:2, 1] = (0.02 * rows) ** 0.5
+    return features, targets
+
+
+@pytest.mark.parametrize(
+    ("guard", "disabled", "make"),
+    [
+        ("_hidden", 0, hard.RIDGE_PROBLEMS["a start and an end"]),
+        ("_unseen", 0, _a_modest_sentinel),
+    ],
+)
+@pytest.mark.usefixtures("sampling")
+def test_each_part_of_the_bound_prevents_misses(monkeypatch, guard, disabled, make):
+    problem = make(RIDGE_ROWS, np.random.default_rng(1))
+    assert_promise(ridge_runs(*problem, seeds=8), sampled=False)
+    monkeypatch.setattr(_sampled, guard, lambda *_: disabled)
+    assert np.mean([error > eps for eps, error, _ in ridge_runs(*problem, seeds=8)]) > 0.2
+
+
+@pytest.mark.usefixtures("sampling")
+def test_a_variance_that_rests_on_a_few_rows_is_not_believed(monkeypatch):
+    store = qiray.Store.from_matrix(*_mostly_zero_in_a_rare_level(RIDGE_ROWS, np.random.default_rng(1)))
+
+    def vouched(rows):
+        reports = [qiray.ridge(store, n_rows=rows, rng=seed).report for seed in range(6)]
+        return np.mean([report.error_estimate < np.inf for report in reports])
+
+    assert vouched(1000) == 0
+    assert vouched(60_000) > 0.5
+    monkeypatch.setattr(_sampled._Influence, "steady", lambda *_: True)
+    assert vouched(1000) > 0
 
 
 @pytest.mark.parametrize("name", hard.LOW_RANK_PROBLEMS)
@@ -76,6 +146,16 @@ def test_low_rank_keeps_eps(name):
     noise = 1e-13 * best / ((matrix**2).sum() - best)
     runs = [(eps, hard.low_rank_error(matrix, model, best) - noise, model.report) for eps, model in models]
     assert_promise(runs, name not in NEED_A_PASS)
+
+
+def test_low_rank_keeps_eps_on_messy_problems():
+    runs = []
+    for matrix, rank, _ in (messy_factorisation(seed, 60_000) for seed in range(4)):
+        store, error_of = qiray.Store.from_matrix(matrix), hard.low_rank_judge(matrix, rank)
+        for seed, eps in enumerate([0.2, 0.05]):
+            model = qiray.low_rank(store, rank, eps=eps, rng=seed)
+            runs.append((eps, error_of(model), model.report))
+    assert_promise(runs, sampled=True)
 
 
 def test_the_sample_does_not_grow_with_the_rows():

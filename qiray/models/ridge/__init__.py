@@ -1,1 +1,1 @@
-"""Ridge regression: the routes, their error bounds, and the fit."""
+"""Ridge regression. Start at `_ridge.py`; `_route_choice.py` and `_solver_choice.py` lead to the solvers."""

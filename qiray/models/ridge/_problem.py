@@ -1,65 +1,129 @@
-"""A weighted least-squares problem, over a whole store or over rows in memory.
+"""A weighted least-squares problem, and what its solvers return.
 
-Sums are kept for the design [1, A, B]: a column of ones, then the features, then the targets.
+Arrays run over the design [1, A, B]: a column of ones, then the features, then the targets.
 """
 
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from qiray.client._snapshot import Snapshot
 from qiray.data._row_data import RowData
-from qiray.data._values import Matrix
 from qiray.kernels._column_probes import SQUARES, SUM
-from qiray.kernels._design import design_rows
-from qiray.shard._passes import Job, Total, run_pass
-from qiray.sketch._jobs import Gram, Triangle
-from qiray.sketch._matrices import DENSE_ENOUGH, gram, scaled_rows, squared, to_dense
+from qiray.models.ridge._fit import FitStatistics
+from qiray.models.ridge._passes import Products, Shift, Survey
+from qiray.models.ridge._sources import Held, Stored
+from qiray.sketch._matrices import DENSE_ENOUGH, ROUNDOFF
+
+NOISE = 32 * ROUNDOFF
+"""The relative error allowed for in a long sum."""
+
+TOTALS_NOISE = 1e-11
+"""The same for the shards' running totals."""
 
 
 class Solution(NamedTuple):
-    """Coefficients (d × outputs), a bound on their relative error, and the design's means to go with them."""
+    """Coefficients (d × outputs), a bound on the worst output's relative error, and the design's means."""
 
     coef: np.ndarray
     error: float
     means: np.ndarray
+    statistics: FitStatistics | None = None
+
+    @property
+    def intercept(self) -> np.ndarray:
+        width = len(self.coef)
+        return self.means[1 + width :] - self.means[1 : 1 + width] @ self.coef
 
 
-def relative_error(bound: float, coef: np.ndarray) -> float:
-    """From ‖coef − exact‖ ≤ bound."""
-    size = float(np.linalg.norm(coef))
-    return 0.0 if bound == 0 else bound / (size - bound) if size > bound else math.inf
+def lengths(block: np.ndarray) -> np.ndarray:
+    """That of each column."""
+    return np.sqrt(np.einsum("ij,ij->j", block, block))
+
+
+def relative_errors(bounds: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For each output, from ‖coef − exact‖ ≤ bound and ‖coef‖ = size."""
+    errors = np.where(bounds == 0, 0, np.inf)
+    return np.divide(bounds, sizes - bounds, out=errors, where=sizes > bounds)
+
+
+def relative_error(bounds: np.ndarray, coef: np.ndarray) -> float:
+    return float(relative_errors(bounds, lengths(coef)).max())
+
+
+def varying(masses: np.ndarray, means: np.ndarray, weight: float) -> np.ndarray:
+    """Which columns differ from their means by more than the rounding of their values."""
+    return masses > NOISE**2 * (masses + weight * means**2)
+
+
+class Moments(NamedTuple):
+    """The centred design's Gram matrix. Entry (i, j) is off by at most noise · scalesᵢ · scalesⱼ."""
+
+    centred: np.ndarray
+    scales: np.ndarray
+    noise: float
+    shift: np.ndarray
+    offsets: np.ndarray  # the means, less the shift; without an intercept the means count as zero
+    weight: float
+
+    @classmethod
+    def of(
+        cls, products: np.ndarray, shift: np.ndarray, scales: np.ndarray, noise: float, intercept: bool
+    ) -> "Moments":
+        """From the Gram matrix of the shifted design."""
+        weight, sums = products[0, 0], products[0]
+        offsets = np.append(0, sums[1:] / weight) if intercept else -shift
+        centred = products - np.outer(offsets, sums)
+        if not intercept:
+            centred -= np.outer(sums - weight * offsets, offsets)
+        return cls(centred, np.hypot(scales, offsets * scales[0]), noise, shift, offsets, float(weight))
+
+    @property
+    def means(self) -> np.ndarray:
+        return self.shift + self.offsets
+
+    @property
+    def varies(self) -> np.ndarray:
+        """False only for a column that is surely constant."""
+        return varying(self.centred.diagonal() + self.noise * self.scales**2, self.means, self.weight)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`sums` and `squares` are the weighted ones of the design's columns."""
+    """`means` are what centring takes from each column: nothing from the ones, or without an intercept.
 
-    source: Snapshot | RowData
+    `masses` are the weighted sums of squares about them. Until `surveyed`, they may be too large.
+    """
+
+    source: Stored | Held
     rows: int
     width: int
     entries: int
-    sums: np.ndarray
-    squares: np.ndarray
+    means: np.ndarray
+    masses: np.ndarray
     intercept: bool
-    max_passes: float = math.inf
 
     @classmethod
     def of_store(cls, snapshot: Snapshot, intercept: bool, max_passes: float) -> "Problem":
-        rows, totals = snapshot.labels.rows, design_totals(snapshot)  # type: ignore[union-attr]
-        sizes = rows, snapshot.shape[1], snapshot.entries * rows // snapshot.shape[0]
-        return cls(snapshot, *sizes, totals[:, SUM], totals[:, SQUARES], intercept, max_passes)
+        totals = centred_totals(design_totals(snapshot, SUM), design_totals(snapshot, SQUARES), intercept)
+        return cls(Stored(snapshot, max_passes), *_sizes(snapshot), *totals, intercept)
+
+    @classmethod
+    def of_moments(
+        cls, snapshot: Snapshot, moments: Moments, intercept: bool, max_passes: float
+    ) -> "Problem":
+        masses = np.append(moments.weight, np.maximum(moments.centred.diagonal()[1:], 0))
+        return cls(Stored(snapshot, max_passes), *_sizes(snapshot), moments.means, masses, intercept)
 
     @classmethod
     def of_rows(cls, rows: RowData, intercept: bool) -> "Problem":
-        parts: list[Any] = [np.ones((len(rows), 1)), rows.values, rows.targets]
-        sums = np.concatenate([rows.weights @ part for part in parts])
-        squares = np.concatenate([rows.weights @ squared(part) for part in parts])
-        return cls(rows, len(rows), rows.values.shape[1], rows.values.size, sums, squares, intercept)
+        width, outputs = rows.values.shape[1], np.asarray(rows.targets).shape[1]
+        survey = Survey(Shift.of(np.zeros(1 + width + outputs), width))
+        totals = centred_totals(*survey.add(survey.start(), rows), intercept)
+        return cls(Held(rows), len(rows), width, rows.values.size, *totals, intercept)
 
     @property
     def features(self) -> slice:
@@ -70,100 +134,102 @@ class Problem:
         return slice(1 + self.width, None)
 
     @property
+    def outputs(self) -> int:
+        return len(self.means) - 1 - self.width
+
+    @property
+    def weight(self) -> float:
+        return float(self.masses[0])
+
+    @property
+    def squares(self) -> np.ndarray:
+        """About zero."""
+        return self.masses + self.weight * self.means**2
+
+    @property
     def full(self) -> bool:
         return self.entries >= DENSE_ENOUGH * self.rows * self.width
 
     @property
     def passes_left(self) -> float:
-        return self.max_passes - self.source.passes if isinstance(self.source, Snapshot) else math.inf
+        return self.source.passes_left
 
     @cached_property
-    def means(self) -> np.ndarray:
-        """What centring takes from each design column: nothing from the ones, or without an intercept."""
-        return np.append(0, self.sums[1:] / self.sums[0] * self.intercept)
+    def shift(self) -> Shift:
+        """Only a column whose mean is larger than its spread is shifted. It is more than half full."""
+        return Shift.of(np.where(self.weight * self.means**2 > self.masses, self.means, 0), self.width)
 
     @cached_property
-    def shift(self) -> np.ndarray:
-        """What is taken off before products are formed, to keep their digits. Sparse features stay sparse."""
-        shift = self.means.copy()
-        shift[self.features] *= self.full
-        return shift
+    def offsets(self) -> np.ndarray:
+        """The means of the shifted design."""
+        return self.means - self.shift.vector()
 
-    def design(self, rows: RowData) -> Matrix:
-        return _design(rows, self.shift, self.full)
+    @property
+    def scales(self) -> np.ndarray:
+        """The lengths of the shifted design's columns."""
+        return np.sqrt(self.masses + self.weight * self.offsets**2)
 
     def over(self, rows: RowData) -> "Problem":
         """This problem's totals, with the passes made over a weighted sample."""
-        return replace(self, source=rows)
+        return replace(self, source=Held(rows))
 
-    def fold(self, job: Job[Total]) -> Total:
-        source = self.source
-        if isinstance(source, Snapshot):
-            return source.fold(job)
-        return run_pass(
-            job, len(source), source.values.size, lambda start, stop: source.take(slice(start, stop))
-        )
-
-    def read(self) -> RowData:
-        return (
-            self.source.read_all(targets=True, labelled=True)
-            if isinstance(self.source, Snapshot)
-            else self.source
-        )
+    def surveyed(self) -> "Problem":
+        """With true means and masses. That takes a pass if a column's offset has swallowed its spread."""
+        doubt = TOTALS_NOISE * self.weight * self.means**2
+        doubt[self.targets] *= 1e3  # R² needs more digits than a preconditioner
+        if self.passes_left < 2 or np.all(doubt <= 1e-3 * self.masses):
+            return self
+        sums, squares = self.source.fold(Survey(self.shift))
+        offsets = np.append(0, sums[1:] / sums[0])
+        masses = np.maximum(squares - offsets * sums, 0)
+        return replace(self, means=self.shift.vector() + offsets, masses=masses)
 
     @cached_property
-    def moments(self) -> "Moments":
-        """One pass."""
-        products = self.fold(_DesignGram(len(self.sums), self.shift, self.full))
-        offsets = products[0] / products[0, 0] * self.intercept
-        centred = products - np.outer(offsets, products[0])
-        offsets[0] = 0
-        return Moments(centred, np.sqrt(products.diagonal()), offsets)
+    def gram(self) -> np.ndarray:
+        """That of the shifted design. One pass."""
+        job = Products(self.shift, self._through_blas)
+        return job.finished(self.source.fold(job))
+
+    @property
+    def has_gram(self) -> bool:
+        return "gram" in vars(self)
 
     @cached_property
-    def factor(self) -> tuple[np.ndarray, np.ndarray]:
-        """One pass: F with FᵀF the centred design's Gram matrix, and the exact means."""
-        triangle = self.fold(_DesignTriangle(len(self.sums), self.means))
-        if not self.intercept:
-            return triangle, self.means
-        return triangle[1:], self.means + np.append(0, triangle[0, 1:] / triangle[0, 0])
+    def moments(self) -> Moments:
+        return self._moments(self.gram, self.shift.vector(), self._through_blas)
+
+    def moments_of(self, columns: np.ndarray) -> Moments:
+        """Those of the ones and some features. One pass."""
+        job = Products(self.shift, self.full, columns)
+        shift = self.shift.vector()[np.append(0, 1 + columns)]
+        return self._moments(job.finished(self.source.fold(job)), shift, self.full)
+
+    @property
+    def _through_blas(self) -> bool:
+        return self.full or self.outputs >= 2 * DENSE_ENOUGH * self.width > 8
+
+    def _moments(self, products: np.ndarray, shift: np.ndarray, blocked: bool) -> Moments:
+        # BLAS adds in blocks. The rounding of a plain running sum grows with its terms.
+        noise = NOISE * (1 if blocked else max(1, math.sqrt(self.rows) / 16))
+        return Moments.of(products, shift, np.sqrt(products.diagonal()), noise, self.intercept)
 
 
-class Moments(NamedTuple):
-    centred: np.ndarray  # the Gram matrix of the centred design
-    lengths: np.ndarray  # of the shifted columns, which set the size of its rounding errors
-    offsets: np.ndarray  # the means, less the shift
+def _sizes(snapshot: Snapshot) -> tuple[int, int, int]:
+    rows = snapshot.labelled_rows
+    return rows, snapshot.shape[1], snapshot.entries * rows // snapshot.shape[0]
 
 
-def design_totals(snapshot: Snapshot) -> np.ndarray:
-    """The shards' `ColumnProbes.sums` for each design column."""
+def design_totals(snapshot: Snapshot, fields: int | slice) -> np.ndarray:
+    """Some of the shards' `ColumnProbes.sums`, for each design column."""
     labels: Any = snapshot.labels
-    return np.concatenate([labels.targets[-1:], labels.columns, labels.targets[:-1]])
+    return np.concatenate(
+        [labels.targets[-1:, fields], labels.columns[:, fields], labels.targets[:-1, fields]]
+    )
 
 
-def _design(rows: RowData, shift: np.ndarray, full: bool) -> Matrix:
-    targets, weights = np.asarray(rows.targets), np.asarray(rows.weights)
-    if full:
-        return design_rows(to_dense(rows.values), targets, weights, shift)
-    parts = np.ones((len(rows), 1)), rows.values, targets - shift[-targets.shape[1] :]
-    return scaled_rows(sparse.hstack(list(map(sparse.csr_array, parts)), format="csr"), np.sqrt(weights))
-
-
-@dataclass(frozen=True)
-class _DesignGram(Gram):
-    shift: np.ndarray
-    full: bool
-    labelled: ClassVar[bool] = True
-
-    def add(self, total: np.ndarray, rows: RowData) -> np.ndarray:
-        total += gram(_design(rows, self.shift, self.full))
-        return total
-
-
-@dataclass(frozen=True)
-class _DesignTriangle(Triangle):
-    shift: np.ndarray
-    labelled: ClassVar[bool] = True
-
-    def block(self, rows: RowData) -> np.ndarray:
-        return _design(rows, self.shift, full=True)
+def centred_totals(sums: np.ndarray, squares: np.ndarray, intercept: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Means, and masses that include what the subtraction may have lost."""
+    means = sums / (sums[0] or 1) * intercept
+    means[0] = 0
+    taken = means * sums
+    return means, np.maximum(squares - taken, 0) + TOTALS_NOISE * taken

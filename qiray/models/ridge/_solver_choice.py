@@ -1,0 +1,53 @@
+"""Choosing how to solve a problem from all of its rows."""
+
+import math
+from dataclasses import replace
+
+from qiray.kernels._threads import single_threaded_blas
+from qiray.models.ridge._conjugate_gradients import solve_iteratively
+from qiray.models.ridge._dual_gradients import solve_dual, suits_dual
+from qiray.models.ridge._few_columns import solve_few_columns
+from qiray.models.ridge._few_rows import solve_few_rows
+from qiray.models.ridge._preconditioner import Guide
+from qiray.models.ridge._problem import Problem, Solution
+from qiray.models.ridge._sources import Held
+from qiray.models.ridge._warm_start import Start
+from qiray.sketch._jobs import DIRECT_COLUMNS
+
+_WIDE_NUMBERS = 1 << 24
+_NEAR = 30
+_HELD_NUMBERS = 1 << 23  # up to here the rows are read once, which saves a round trip and a copy in each step
+
+
+def has_few_rows(problem: Problem) -> bool:
+    in_memory = isinstance(problem.source, Held) and problem.full
+    fits = in_memory or problem.rows * problem.width <= _WIDE_NUMBERS
+    return fits and problem.rows < min(problem.width, DIRECT_COLUMNS)
+
+
+def solve_fully(
+    problem: Problem, alpha: float, eps: float, guide: Guide | None = None, start: Start | None = None
+) -> tuple[Solution, str]:
+    """The solution and its route. A `guide` and a `start` speed up the iterative one."""
+    if has_few_rows(problem):
+        return solve_few_rows(problem, alpha, eps), "exact"
+    if problem.width <= DIRECT_COLUMNS:
+        return solve_few_columns(problem, problem.moments, alpha, eps), "exact"
+    if problem.entries + problem.rows * problem.outputs <= _HELD_NUMBERS:
+        problem = replace(problem, source=problem.source.hold())
+    with single_threaded_blas():  # its threads would spin between the passes, and take their cores
+        return _solve_by_passes(problem.surveyed(), alpha, eps, guide, start), "passes"
+
+
+def _solve_by_passes(
+    problem: Problem, alpha: float, eps: float, guide: Guide | None, start: Start | None
+) -> Solution:
+    if not suits_dual(problem, alpha) or (start and problem.passes_left < math.inf):
+        return solve_iteratively(problem, alpha, eps, guide, start)
+    # The dual takes about half the steps, but cannot begin from coefficients.
+    if start and (solution := solve_iteratively(problem, alpha, eps, guide, start, _NEAR * eps)).error <= eps:
+        return solution
+    solution = solve_dual(problem, alpha, start.goal(eps) if start else eps)
+    if solution.error <= eps or problem.passes_left < 2:
+        return solution
+    return solve_iteratively(problem, alpha, eps, guide, Start(solution.coef, solution.error))
