@@ -22,6 +22,7 @@ from qiray.formats.readers._json import JsonTable
 from qiray.formats.readers._libsvm import Libsvm
 from qiray.formats.readers._lists import list_reading
 from qiray.formats.readers._parquet import from_parquet, from_parquet_folder
+from qiray.formats.readers._sparse_vectors import long_vectors
 from qiray.formats.tables._entries import EntryTable
 from qiray.formats.tables._features import FeatureTable
 from qiray.formats.tables._roles import Chooser, EntryRoles
@@ -49,10 +50,11 @@ _SUFFIXES = {
 }
 _TEXT_PATTERNS = {
     "mtx": rb"(?i)\s*%%?matrixmarket",
-    "jsonl": rb'\s*(\[\s*)?\{\s*"',
+    "jsonl": rb'\s*((\[\s*)?\{\s*"|\[\s*\]\s*$)',
     "arff": rb"(?i)\s*+(%[^\r\n]*+\s*+)*+@relation\s",
     "uci": rb"\s*([0-9]+[ \t]*[\r\n]\s*){3}[0-9]+[ \t]+[0-9]+[ \t]+\S",
-    "libsvm": rb"\s*((#[^\r\n]*|[-+0-9.e]+[ \t]*)[\r\n]\s*){0,100}"
+    "libsvm": rb"\s*([0-9]+ [0-9]+ [0-9]+\s+)?((#[^\r\n]*|[-+0-9.,e]+[ \t]*"
+    rb"|([0-9]++:[-+0-9.eE]++[ \t]*+)++)[\r\n]\s*+){0,100}"
     rb"[-+0-9.,eE]+[ \t]+(qid|[0-9]+):[-+0-9.eE]+\s",
 }
 
@@ -125,7 +127,7 @@ def open_table(
         options.refuse_unused("Arrow data", "format", "header", "delimiter", "encoding", "sheet")
         found = _arrow.from_object(source, findings)
     if isinstance(found, SourceTable) and options.layout not in LIST_LAYOUTS:
-        return spread_vectors(found, findings)
+        return long_vectors(found, options, findings) or spread_vectors(found, findings)
     return found
 
 

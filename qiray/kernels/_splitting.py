@@ -56,7 +56,7 @@ def _digits(data: np.ndarray, i: int, whole: int) -> tuple[int, int]:
         digit = np.int64(data[np.uint64(i)]) - _ZERO
         if np.uint64(digit) > np.uint64(9):
             return i, whole
-        whole, i = 10 * whole + digit, i + 1
+        whole, i = 10 * whole + digit, i + 1  # type: ignore[assignment]
 
 
 @kernel

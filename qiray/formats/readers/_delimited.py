@@ -27,6 +27,10 @@ _MIN_PLAIN_BYTES = 1 << 18
 _CHUNKS_AT_ONCE = 8
 _MAX_RUNAWAY_QUOTES = 100
 _SAMPLE_RECORDS = 1000
+_COMMENT = re.compile(rb"(?m)^[#%](?: [^\r\n]*)?(?=[\r\n])")
+_TOTALS = re.compile(
+    rb'(?i)[\r\n][\s,;|"]*((grand |sub)?totals?|sum|mean|average):?[",;|\t ][^\r\n]*[\s,;|]*$'
+)
 _FORMAT_NAMES = {",": "CSV", "\t": "TSV", WHITESPACE: "space-separated text"}
 
 
@@ -50,10 +54,26 @@ class DelimitedTable(SourceTable):
         self.text, self._dialect, self._quoting, self._findings = text, dialect, quoting, findings
         self.delimiter = dialect.delimiter
         self._head = text.head.starting_at(dialect.first_line)
-        self._body: Iterable[Lines] = text.chunks(dialect.first_line)
+        self._body: Iterable[Lines] = self._watched(text.chunks(dialect.first_line))
         # A record of numbers that equals a header of numbers may well be data.
         self._has_words = any(re.search(r"[^\W\d_]{2}|^[^\W\d_]", name) for name in dialect.names or ())
         self._names_given, self._first_repeat = strings(dialect.names or []), 0
+
+    def _watched(self, chunks: Iterable[Lines]) -> Iterator[Lines]:
+        """The lines, without comments if the file began with some. Notes a last line of totals."""
+        lines = None
+        for lines in chunks:
+            if self._dialect.has_comments and (b"#" in lines.data or b"%" in lines.data):
+                data, count = _COMMENT.subn(b" ", lines.data)
+                if count:
+                    self._findings.note("Passed over the comments among the records too.")
+                    lines = Lines(data, lines.first)
+            yield lines
+        if lines and (totals := _TOTALS.search(lines.data, max(0, len(lines.data) - 2000))):
+            self._findings.note(
+                f"Line {lines.line_at(totals.start(1))} starts with {show(totals[1].decode())}. If it sums "
+                "up the records above it, remove it."
+            )
 
     def sample(self, fields: Sequence[int]) -> Chunk:
         return _ScannedChunk(self.text, *self._sampled)
@@ -179,7 +199,7 @@ class DelimitedTable(SourceTable):
         suspects = np.flatnonzero(scan.widths >= self.width)
         for field in {0, self.width - 1, self.width // 2}:
             suspects = suspects[self._are_names(scan.cells(scan.firsts[suspects] + field))]
-        for i in suspects:
+        for i in suspects.tolist():
             record = scan.record(i, self.width)
             found[i] = record == names
             if not found[i] and sorted(record) == sorted(names):

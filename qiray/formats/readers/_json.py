@@ -43,6 +43,7 @@ class JsonTable(SourceTable):
                 f"{self.name} starts with {show(text.head.data.lstrip()[:100].decode(errors='replace'))}, "
                 'and holds no JSON objects. Each record must be one, as in {"user": 1, "item": 2}.'
             )
+        self._refuse_wrapper()
         self._names = [name for name in self._seen if name == _encodable(name)]
         self.names, self.width = self._names, len(self._names)
         if self.width < len(self._seen):
@@ -51,6 +52,14 @@ class JsonTable(SourceTable):
         for name, cell in (item for record in self._sample for item in record.items()):
             votes[name] += 1 if isinstance(cell, list) else -(cell is not None)
         self._lists = {field for field, name in enumerate(self._names) if votes[name] > 0}
+
+    def _refuse_wrapper(self) -> None:
+        for name, cell in self._sample[0].items() if len(self._sample) == 1 else ():
+            if isinstance(cell, list) and len(cell) > 1 and all(isinstance(item, dict) for item in cell):
+                raise InputError(
+                    f"{self.name} is one object, with its records in the member {show(name)}. Save that "
+                    "array by itself, as `jq .NAME` does."
+                )
 
     def _survey(self, lines: Lines) -> None:
         """Learn the names in these lines. The sample gets the first records, and the first with each name."""

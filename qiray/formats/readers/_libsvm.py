@@ -18,7 +18,7 @@ from qiray.formats._options import ReadOptions
 from qiray.formats._reading import Batch, Reading
 from qiray.formats.tables._ids import positions_in
 from qiray.formats.tables._numbers import NumberReader
-from qiray.formats.text._decoding import Lines, Text
+from qiray.formats.text._decoding import Lines, Text, count_lines
 from qiray.formats.text._scanner import WHITESPACE, Scan
 
 
@@ -54,6 +54,10 @@ class Libsvm(Reading):
         count = 0
         for lines in self._text.chunks():
             data = lines.data
+            if not count and (sizes := re.match(rb"\s*[0-9]+ [0-9]+ [0-9]+(?=[\r\n])", data)):
+                # Multi-label collections start with their numbers of rows, features and classes.
+                findings.note(f"Passed over the sizes, {show(sizes[0].strip().decode())}, on the first line.")
+                data = b"\n" * count_lines(sizes[0]) + data[sizes.end() :]
             if b"#" in data or b"qid:" in data:
                 if b"qid:" in data:
                     findings.note("The query ids (qid:) were left out.")

@@ -17,9 +17,10 @@ from qiray.formats._options import ReadOptions
 from qiray.formats._reading import Reading
 from qiray.formats.readers._delimited import DelimitedTable
 from qiray.formats.tables._entries import EntryTable
+from qiray.formats.tables._fields import FieldFinder
 from qiray.formats.tables._names import usual_fields
 from qiray.formats.tables._numbers import is_list, is_text
-from qiray.formats.tables._roles import Chooser, EntryRoles
+from qiray.formats.tables._roles import EntryRoles
 from qiray.formats.tables._table import Chunk, SourceTable
 
 _MAX_POSITION = 2**31
@@ -147,8 +148,8 @@ def _from_lines(table: DelimitedTable, options: ReadOptions, findings: Findings)
 
 def _from_field(table: SourceTable, options: ReadOptions, findings: Findings) -> _Pairs:
     """One field holds the items, as a list or as text such as `a|b|c`."""
-    chooser = Chooser(table, options, Schema(), findings)
-    free = [i for i in range(table.width) if not any(i in given for given in chooser.given.values())]
+    chooser = FieldFinder(table, options, findings)
+    free = chooser.free()
     sample = table.sample(range(table.width))
 
     def only(role: str, found: list[int]) -> int:
@@ -164,7 +165,11 @@ def _from_field(table: SourceTable, options: ReadOptions, findings: Findings) ->
     is_keyed = options.layout == "lists"
     listing = [i for i in free if is_list(sample.column(i).type)]
     items = only("col", listing or [i for i in free if (i or not is_keyed) and _separator(sample.column(i))])
-    key = only("row", free[:]) if is_keyed else None
+    key = (
+        only("row", usual_fields("row", table.names or [], free if table.names else []) or free[:1])
+        if is_keyed
+        else None
+    )
     chooser.note_left_out(free)
     is_packed = not is_list(sample.column(items).type)
     separator = _separator(sample.column(items))

@@ -35,7 +35,7 @@ class _File(NamedTuple):
 
 def from_parquet(source: ByteSource, findings: Findings) -> ArrowTable:
     return _from_files(
-        source.name, [_File(source.name, partial(nullcontext, source.seekable()), {})], findings
+        source.name, [_File(source.name, lambda: nullcontext(source.seekable()), {})], findings
     )
 
 

@@ -1,6 +1,5 @@
 """Cells as keys. An id is never altered: it is an integer only if it is written as one."""
 
-import re
 from collections.abc import Callable
 
 import numpy as np
@@ -11,7 +10,7 @@ from qiray._errors import InputError
 from qiray._hints import hint
 from qiray.data._catalogue import Catalogue
 from qiray.data._keys import Keys
-from qiray.formats._buffers import as_text, select, string_parts, strings, to_mask, to_numpy
+from qiray.formats._buffers import as_text, select, string_parts, to_arrow, to_mask, to_numpy
 from qiray.formats._findings import Faults, printable, show, show_all
 from qiray.formats.tables._numbers import is_list, is_text
 from qiray.formats.tables._table import Chunk, SourceTable
@@ -19,8 +18,11 @@ from qiray.formats.tables._table import Chunk, SourceTable
 MAX_KEY_BYTES = 65_536
 _INT64_MAX = 2**63 - 1
 # What databases and data frames write for no value.
-_NULLS = ("NULL", "null", "Null", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "None", "\\N", "?", "-")
+_NULLS = r"^(\(null\)|null|na|n/a|#n/a|<na>|nan|nat|none|nil|undefined|\\N|\?|-)$"
+_NULL_STARTS = np.isin(np.arange(256), list(b"NnUu(<#\\?-"))
+# As pandas writes an integer beside a null, and as numpy and R write one with an exponent.
 _WHOLE_FLOAT = r"^(0|-?[1-9]\d{0,14})\.0+$"
+_SCIENTIFIC = r"^-?\d(\.\d+)?e\+(0\d|1[0-4])$"
 
 
 def plain_integers(text: pa.Array) -> np.ndarray | None:
@@ -57,6 +59,15 @@ def _not_plain_integers(text: pa.Array) -> np.ndarray:
         sizes = pc.ascii_ltrim(digits, "-").cast(pa.uint64()).cast(pa.int64(), safe=False)
         other[longest] = to_numpy(sizes).view(np.uint64) > negative.astype(np.uint64) + np.uint64(_INT64_MAX)
     return other
+
+
+def _whole_floats_as_integers(text: pa.Array) -> pa.Array:
+    text = pc.replace_substring_regex(text, _WHOLE_FLOAT, r"\1")
+    places = np.flatnonzero(to_mask(pc.match_substring_regex(text, _SCIENTIFIC)))
+    values = to_numpy(select(text, places).cast(pa.float64()))
+    is_whole = np.zeros(len(text), bool)
+    is_whole[places] = values == np.floor(values)
+    return pc.replace_with_mask(text, to_arrow(is_whole), as_text(values[is_whole[places]].astype(np.int64)))
 
 
 class IdReader:
@@ -134,7 +145,7 @@ class IdReader:
                     sizes > MAX_KEY_BYTES, f"the id {{}} is longer than the limit of {MAX_KEY_BYTES:,} bytes."
                 )
             if self._expected == "int":
-                whole = pc.replace_substring_regex(ids, _WHOLE_FLOAT, r"\1")
+                whole = _whole_floats_as_integers(ids)
                 self._has_whole_floats |= not whole.equals(ids)
                 ids = whole
                 fault(
@@ -218,13 +229,17 @@ class IdReader:
             i = int(_not_plain_integers(ids).argmax())
             place = chunk.place(i if keep is None else int(np.flatnonzero(keep)[i]))
             self.first_text = f"{show(ids[i].as_py())} ({place}, {self._label})"
-            self._has_whole_floats = bool(re.match(_WHOLE_FLOAT, ids[i].as_py()))
+            self._has_whole_floats = plain_integers(_whole_floats_as_integers(ids[i : i + 1])) is not None
         self.is_text = True
         return self._watched(ids)
 
     def _watched(self, ids: pa.Array) -> pa.Array:
-        if (is_short := np.diff(string_parts(ids)[0]) <= 4).any():
-            short = select(ids, is_short)
-            found = short.filter(pc.is_in(short, value_set=strings(_NULLS)))
-            self._nulls.update(dict.fromkeys(found.unique().to_pylist()))
+        offsets, data = string_parts(ids)
+        short = np.flatnonzero(
+            (offsets[1:] - offsets[:-1] <= len("undefined")) & (offsets[1:] > offsets[:-1])
+        )
+        if len(suspects := short[_NULL_STARTS[data[offsets[short]]]]):
+            found = select(ids, suspects).unique()
+            found = found.filter(pc.match_substring_regex(found, _NULLS, ignore_case=True))
+            self._nulls.update(dict.fromkeys(found.to_pylist()))
         return ids

@@ -16,7 +16,9 @@ def fraction_share(cells: pa.Array, whole: bool = False) -> float:
     if pa.types.is_floating(cells.type) or (pa.types.is_decimal(cells.type) and cells.type.scale > 0):
         pointed = to_mask(cells.is_valid())
     elif is_text(cells.type):
-        pointed = to_mask(pc.match_substring_regex(cells, r"^[-+−]?(0?|[1-9]\d*)[.,]\d+([eE][-+]?\d+)?$"))
+        pointed = to_mask(
+            pc.match_substring_regex(cells, r"^[-+−]?((0?|[1-9]\d*)[.,]\d+([eE][-+]?\d+)?|\d[eE]-\d+)$")
+        )
         cells = pc.replace_substring(cells, ",", ".")
     else:
         return 0.0

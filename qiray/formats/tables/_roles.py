@@ -1,7 +1,5 @@
 """Deciding what a table's fields stand for."""
 
-import difflib
-import re
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,7 +9,8 @@ from qiray._errors import InputError
 from qiray._hints import hint, joined
 from qiray.data._schema import Schema
 from qiray.formats._findings import Findings, counted, show, show_all
-from qiray.formats._options import Field, ReadOptions
+from qiray.formats._options import ReadOptions
+from qiray.formats.tables._fields import FieldFinder
 from qiray.formats.tables._looks import fraction_share, is_keys, is_times
 from qiray.formats.tables._names import (
     ROW_KEY,
@@ -58,100 +57,18 @@ class RowRoles:
     by_position: bool = False
 
 
-class Chooser:
+class Chooser(FieldFinder):
     def __init__(self, table: SourceTable, options: ReadOptions, schema: Schema, findings: Findings) -> None:
-        self._table, self._options, self._findings = table, options, findings
-        self._names = table.names or []
+        super().__init__(table, options, findings)
         self._dense = None if schema.columns is None else schema.columns.keys
-        #: The positions that each option names.
-        self.given = {
-            name: [i for wanted in options.listed(name) for i in self.find_run(name, wanted)]
-            for name, _ in options.fields()
-        }
-        self._taken: dict[int, str] = {}
-        for name, positions in self.given.items():
-            for position in positions:
-                if position in self._taken:
-                    raise InputError(
-                        f"{table.name}: {table.label(position)} is given for both {self._taken[position]} "
-                        f"and {name}. Give each field one role."
-                    )
-                self._taken[position] = name
 
     def choose(self) -> EntryRoles | RowRoles:
         return self._rows() if self.layout == "rows" else self._entries()
-
-    def _one(self, option: str) -> int | None:
-        if option not in self.given:
-            return None
-        if len(self.given[option]) > 1:
-            raise InputError(f"{self._table.name}: " + hint(option) + " takes one field, not a vector.")
-        return self.given[option][0]
-
-    def _free(self) -> list[int]:
-        return [i for i in range(self._table.width) if i not in self._taken]
-
-    def _describe(self) -> str:
-        if self._names:
-            return f"Its fields are {show_all([name for name, _ in self._table.runs()], 20)}."
-        return f"It has {counted(self._table.width, 'field')}, counted from 0, and no header."
 
     def _other_layouts(self) -> str:
         table = self._table
         has_lists = any(is_list(table.sample([i]).column(i).type) for i in table.nested())
         return " " + _ROWS_ADVICE + (" " + LISTS_ADVICE if table.is_ragged or has_lists else "")
-
-    def _titles(self, fields: list[int]) -> list[str | int]:
-        """The fields as the source has them: a whole vector is one."""
-        chosen, titles = set(fields), []
-        for name, run in self._table.runs():
-            own = [i for i in run if i in chosen]
-            titles += [name] if name and len(own) == len(run) else list(map(self._table.title, own))
-        return titles
-
-    def find(self, option: str, wanted: Field) -> int:
-        return self.find_run(option, wanted)[0]
-
-    def find_run(self, option: str, wanted: Field) -> range:
-        """The field with that name or position, or all those that a vector became."""
-        table, names, runs = self._table, self._names, self._table.runs()
-        if isinstance(wanted, str):
-            named = [(name, run) for name, run in runs if name is not None]
-            named += [(names[i], range(i, i + 1)) for name, run in named for i in run if names[i] != name]
-            found = [run for name, run in named if name == wanted]
-            found = found or [run for name, run in named if plain(name) == plain(wanted) != ""]
-            if len(found) == 1:
-                return found[0]
-            if found:
-                raise InputError(
-                    f"{table.name}: "
-                    + hint(option, wanted, show(wanted))
-                    + f" fits the fields at {show_all(run.start for run in found)}. Pass a position."
-                )
-            # A command line cannot tell a position from a name.
-            if not re.fullmatch(r"-?[0-9]{1,9}", wanted):
-                close = difflib.get_close_matches(wanted, [name for name, _ in named[:10_000]], n=1)
-                advice = f"Did you mean {show(close[0])}?" if close else "Pass one of them, or a position."
-                if not names:
-                    advice = (
-                        "Pass a position, or " + hint("header", True) + " if the first line holds the names."
-                    )
-                raise InputError(
-                    f"{table.name} has no field {show(wanted)} for "
-                    + hint(option)
-                    + f". {self._describe()} "
-                    + advice
-                )
-        # pandas stores its index last, but by the last field nobody means that as a target.
-        hidden = table.index if option == "target" else table.rebuilt
-        positions = [run for _, run in runs if int(wanted) >= 0 or run.start not in hidden]
-        if not -len(positions) <= int(wanted) < len(positions):
-            raise InputError(
-                f"{table.name} has no field at position {wanted} for "
-                + hint(option)
-                + f". {self._describe()}"
-            )
-        return positions[int(wanted)]
 
     @cached_property
     def layout(self) -> str:
@@ -167,14 +84,19 @@ class Chooser:
             return "rows"
         if self._dense is not None:
             is_long = self._names == ["row", "col", "value"] or (
-                names_entries(self._names) and len(self._free()) != len(self._dense)
+                names_entries(self._names) and len(self.free()) != len(self._dense)
             )
             return "entries" if is_long and self._named_columns is None else "rows"
         if table.usual_layout:
             return table.usual_layout
-        if names_entries(self._names):
+        if names_entries([name or "" for name, _ in table.runs()]):
             return "entries"
-        if names_pivot(self._index_first()) or len(table.runs()) < table.width:
+        if names_pivot(self._index_first()):
+            return "rows"
+        if vectors := [name for name, run in table.runs() if len(run) > 1]:
+            self._findings.note(
+                f"The lists in {show_all(vectors)} were read as rows of numbers. " + LISTS_ADVICE
+            )
             return "rows"
         if table.width == 1 and not table.is_ragged and not self._wordy([0]):
             return "rows"
@@ -192,7 +114,7 @@ class Chooser:
         return [self._names[i] for i in sorted(range(len(self._names)), key=lambda i: i not in index)]
 
     def _is_measurements(self) -> bool:
-        free = [i for i in self._free() if not self._names or not is_index(self._names[i])]
+        free = [i for i in self.free() if not self._names or not is_index(self._names[i])]
         if "row" in self.given or len(free) < 2:
             return False
         if len(free) <= 4 and (usual_fields("row", self._names) or usual_fields("col", self._names)):
@@ -226,14 +148,14 @@ class Chooser:
                 f"{table.name} has {table.width:,} fields and no header. If the first three are row, column "
                 "and value, pass " + hint("layout", "entries") + "." + self._other_layouts()
             )
-        keys = {role: self._one(role) for role in ("row", "col")}
+        keys = {role: self.one(role) for role in ("row", "col")}
         for role in keys:
             if keys[role] is None:
                 keys[role] = self._claim(role)
         wants_value = self._options.value is not False and self._options.op != "delete"
-        value = self._one("value") if "value" in self.given or not wants_value else self._claim("value")
+        value = self.one("value") if "value" in self.given or not wants_value else self._claim("value")
         unknown = [role for role, position in keys.items() if position is None]
-        others = [i for i in self._free() if not self._names or not is_index(self._names[i])]
+        others = [i for i in self.free() if not self._names or not is_index(self._names[i])]
         if len(unknown) == 1 == len(others) and (len(self.given) > 1 or self._is_named_id(others[0])):
             keys[unknown[0]] = others.pop()
         row, col = keys["row"], keys["col"]
@@ -253,7 +175,7 @@ class Chooser:
         roles = EntryRoles(row, col, value if wants_value else None)
         if roles.value is not None:
             self._check_values(roles.value, others)
-        self.note_left_out([i for i in self._free() if i not in (row, col)], is_guess=not is_asked_for)
+        self.note_left_out([i for i in self.free() if i not in (row, col)], is_guess=not is_asked_for)
         return roles
 
     def _check_values(self, value: int, others: list[int]) -> None:
@@ -279,20 +201,12 @@ class Chooser:
                 + instead
             )
 
-    def note_left_out(self, fields: list[int], is_guess: bool = False) -> None:
-        if titles := self._titles(fields):
-            verb = "was" if len(titles) == 1 else "were"
-            note = f"{counted(len(titles), 'field')} {verb} left out: {show_all(titles)}."
-            if is_guess and not self._names:
-                note += " If each record is a whole row of the matrix, pass " + hint("layout", "rows") + "."
-            self._findings.note(note)
-
     def _is_named_id(self, position: int) -> bool:
         return plain(self._names[position]).endswith("id")
 
     def _claim(self, role: str) -> int | None:
         """The free field that best suits a role: by its name, or else the first."""
-        found = usual_fields(role, self._names, self._free()) if self._names else self._free()[:1]
+        found = usual_fields(role, self._names, self.free()) if self._names else self.free()[:1]
         if len(found) > 1:
             raise InputError(
                 f"{self._table.name}: any of {show_all(self._names[i] for i in found)} could be the "
@@ -320,7 +234,7 @@ class Chooser:
 
     def _rows(self) -> RowRoles:
         self._options.refuse_unused("a table of feature rows", "col", "value", "missing_id")
-        roles = RowRoles(self._one("row"), self.given.get("target", []), self._one("weight"))
+        roles = RowRoles(self.one("row"), self.given.get("target", []), self.one("weight"))
         roles.categorical = self.given.get("categorical", [])
         if ROW_KEY in self._names:
             self._claim_exported(roles)
@@ -337,16 +251,16 @@ class Chooser:
                 + f" applies to entries, and {self._table.name} is read as whole rows. "
                 "Pass " + hint("row") + " and " + hint("col") + " to read it as entries."
             )
-        if roles.exported and not self._free():
+        if roles.exported and not self.free():
             return roles
         self._set_index_aside(roles)
         if self._names and 0 not in self._taken and 0 not in (self._named_columns or ()):
             self._consider_as_keys(roles)
         if self._named_columns is not None:
             roles.features = [i for i in self._named_columns if i not in self._taken]
-            self.note_left_out(sorted(set(self._free()).difference(roles.features)))
+            self.note_left_out(sorted(set(self.free()).difference(roles.features)))
         else:
-            roles.features = self._free()
+            roles.features = self.free()
             ends = roles.features[:1] + roles.features[1:][-1:] if self._names and not roles.exported else []
             for position in [i for i in ends if is_index(self._names[i])]:
                 roles.features.remove(position)
@@ -416,7 +330,7 @@ class Chooser:
 
     def _claim_exported(self, roles: RowRoles) -> None:
         roles.exported = True
-        free = [(i, self._names[i]) for i in self._free()]
+        free = [(i, self._names[i]) for i in self.free()]
         targets = [i for i, name in free if is_reserved(name) and name.startswith(TARGET)]
         weight = next((i for i, name in free if name == WEIGHT), None)
         self._taken.update({i: "export" for i, name in free if name in (ROW_KEY, WEIGHT) or i in targets})
@@ -471,7 +385,7 @@ class Chooser:
         assert self._dense is not None
         table = self._table
         if self._names and not isinstance(self._dense, np.ndarray):
-            present = {self._names[i] for i in self._free()}
+            present = {self._names[i] for i in self.free()}
             lacking = [name for name in self._dense_names if name not in present]
             problem = (
                 f"lacks the store's columns {show_all(lacking)}" if lacking else "repeats a column's name"

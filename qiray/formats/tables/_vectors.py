@@ -92,7 +92,7 @@ class VectorTable(SourceTable):
                     f"{chunk.place(run.start)}, {self.source.label(own)}: these are not vectors, as the "
                     "first ones were. Give every part the same fields."
                 )
-            lengths = _lengths(cells[own])
+            lengths = vector_lengths(cells[own])
             faults.add((lengths != self._sizes[own]) & to_mask(cells[own].is_valid()), misfit, own, lengths)
         keep = faults.settle(findings)
         kept = select(np.arange(count), keep)
@@ -113,24 +113,24 @@ class VectorTable(SourceTable):
         return result
 
 
-def _is_spark(kind: pa.DataType) -> bool:
+def is_spark(kind: pa.DataType) -> bool:
     return bool(pa.types.is_struct(kind)) and {part.name for part in kind} == _SPARK_PARTS
 
 
 def _is_vectors(kind: pa.DataType) -> bool:
-    return is_list(kind) or _is_spark(kind)
+    return is_list(kind) or is_spark(kind)
 
 
 def _usual_size(cells: pa.Array) -> int:
     """How many numbers a field's vectors hold, or 0 if it does not hold vectors of one length."""
     if not _is_vectors(cells.type):
         return 0
-    if not _is_spark(cells.type) and wordiness(_elements(cells)[:10_000]).sum() > 0:
+    if not is_spark(cells.type) and wordiness(_elements(cells)[:10_000]).sum() > 0:
         return 0
-    sizes, counts = np.unique(_lengths(cells.drop_null()), return_counts=True)
+    sizes, counts = np.unique(vector_lengths(cells.drop_null()), return_counts=True)
     if not len(sizes):
         return getattr(cells.type, "list_size", 0)
-    is_even = _is_spark(cells.type) or counts.max() >= _LEAST_AGREEMENT * counts.sum()
+    is_even = is_spark(cells.type) or counts.max() >= _LEAST_AGREEMENT * counts.sum()
     return max(int(sizes[counts.argmax()]), 0) if is_even else 0
 
 
@@ -139,28 +139,30 @@ def _integers(cells: pa.Array) -> np.ndarray:
 
 
 def _elements(lists: pa.Array) -> pa.Array:
+    if pa.types.is_null(lists.type):
+        return lists[:0]
     while is_list(lists.type):
         lists = plain_array(lists.flatten())
     return lists
 
 
-def _lengths(cells: pa.Array) -> np.ndarray:
+def vector_lengths(cells: pa.Array) -> np.ndarray:
     """How many numbers each cell stands for, at any depth. It is -1 for a damaged sparse vector."""
     if cells.null_count == len(cells):
         return np.zeros(len(cells), np.int64)
-    if not _is_spark(cells.type):
+    if not is_spark(cells.type):
         lengths = _integers(pc.list_value_length(cells))
         inner = plain_array(cells.flatten())
         if not is_list(inner.type):
             return lengths
-        return np.diff(np.append(0, np.cumsum(_lengths(inner)))[np.append(0, np.cumsum(lengths))])
+        return np.diff(np.append(0, np.cumsum(vector_lengths(inner)))[np.append(0, np.cumsum(lengths))])
     kind, size, indices, values = _spark_parts(cells)
-    is_sparse, sizes, listed = _integers(kind) == 0, _integers(size), _lengths(indices)
+    is_sparse, sizes, listed = _integers(kind) == 0, _integers(size), vector_lengths(indices)
     owners, positions = np.repeat(np.arange(len(cells)), listed), _integers(_elements(indices))
     astray = (positions < 0) | (positions >= sizes[owners])
     astray[1:] |= (np.diff(positions) <= 0) & (np.diff(owners) == 0)
-    damaged = (np.bincount(owners[astray], minlength=len(cells)) > 0) | (listed != _lengths(values))
-    return np.where(is_sparse, np.where(damaged, -1, sizes), _lengths(values))
+    damaged = (np.bincount(owners[astray], minlength=len(cells)) > 0) | (listed != vector_lengths(values))
+    return np.where(is_sparse, np.where(damaged, -1, sizes), vector_lengths(values))
 
 
 def _spark_parts(cells: pa.Array) -> list[pa.Array]:
@@ -172,18 +174,24 @@ def _by_element(cells: pa.Array, size: int) -> pa.Array:
     valid = to_mask(cells.is_valid())
     if not valid.any():
         return pa.nulls(size * len(cells), pa.float64())
-    if not _is_spark(cells.type):
+    if not is_spark(cells.type):
         positions = to_arrow(np.add.outer(np.arange(size), size * (np.cumsum(valid) - 1)).ravel())
         if cells.null_count:
             positions = pc.if_else(to_arrow(np.tile(valid, size)), positions, pa.nulls(len(positions)))
         return _elements(cells).take(positions)
+    owners, positions, values = spark_entries(cells)
+    block = np.zeros((size, len(cells)))
+    block[positions, owners] = values
+    block[:, ~valid] = np.nan
+    return to_arrow(block.ravel())
+
+
+def spark_entries(cells: pa.Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each stored element of sound Spark vectors: its record, its position and its value."""
     kind, _, indices, values = _spark_parts(cells)
-    lengths, is_sparse = _lengths(values), _integers(kind) == 0
+    lengths, is_sparse = vector_lengths(values), _integers(kind) == 0
     owners = np.repeat(np.arange(len(cells)), lengths)
     positions = np.arange(len(owners)) - (np.cumsum(lengths) - lengths)[owners]
     positions[is_sparse[owners]] = _integers(_elements(select(indices, is_sparse)))
     numbers = _elements(values).cast(pa.float64())
-    block = np.zeros((size, len(cells)))
-    block[positions, owners] = np.where(to_mask(numbers.is_valid()), to_numpy(numbers), np.nan)
-    block[:, ~valid] = np.nan
-    return to_arrow(block.ravel())
+    return owners, positions, np.where(to_mask(numbers.is_valid()), to_numpy(numbers), np.nan)

@@ -279,3 +279,16 @@ def test_a_file_url_is_a_path_and_other_schemes_are_named(tmp_path):
     for call in (qiray.Store().ingest, qiray.Store().export):
         with pytest.raises(qiray.InputError, match="gs:// is not supported"):
             call("gs://bucket/a.csv")
+
+
+def test_whole_floats_are_integers_on_request(tmp_path):
+    path, store = (
+        saved(tmp_path, "user,item\n1e+05,1\n2.00,1\n3.000000e+00,1\n4,1\n"),
+        qiray.Store(row_type=int),
+    )
+    assert "row_type=int reads them as integers" in str(ingested(path)[1])
+    store.ingest(path)
+    assert store.to_matrix().rows.tolist() == [2, 3, 4, 100_000]
+    for odd in ("2.5", "1e3", "1.23457E+11", "2.5e+00", "02.0"):
+        with pytest.raises(qiray.InputError, match="is not a plain integer"):
+            store.ingest(saved(tmp_path, f"user,item\n{odd},1\n"))

@@ -167,3 +167,7 @@ def test_a_multilabel_file_has_no_targets(tmp_path):
     assert (store.shape, targets(store), store.get(31, 2)) == ((32, 3), {}, 5)
     with pytest.raises(qiray.InputError, match="line 31, target: '1,3' is not one number"):
         ingested(path, target=0)
+
+
+def test_a_multilabel_file_that_starts_with_its_sizes(tmp_path):
+    assert ingested(saved(tmp_path, "2 4 5\n 3:2\n1,4 0:1\n", "train.txt"))[0] == {(0, 3): 2, (1, 0): 1}

@@ -96,3 +96,21 @@ def test_uneven_lists_get_a_short_error():
     with pytest.raises(qiray.InputError, match=r"ignore=.x.") as refusal:
         loaded(table, target="y")
     assert len(str(refusal.value)) < 400
+
+
+def test_long_sparse_vectors_give_a_sparse_store():
+    vectors = [{"type": 0, "size": 1 << 30, "indices": [i, 10**9], "values": [i + 1.0, 9]} for i in range(3)]
+    table = pa.table({"text": list("abcd"), "x": [vectors[0], None, *vectors[1:]], "y": [1, 0, 2, 3]})
+    with pytest.raises(qiray.InputError, match="position 1, field 'x': the vector is missing"):
+        qiray.Store.from_file(table, target="y")
+    store = qiray.Store()
+    assert store.ingest(table, target="y", on_error="skip").notes == ("1 field was left out: 'text'.",)
+    assert entries(store) == {(0, 0): 1, (2, 1): 2, (3, 2): 3} | {(row, 10**9): 9 for row in (0, 2, 3)}
+    assert targets(store) == {0: [1], 2: [2], 3: [3]}
+    assert qiray.Store.from_file(table[2:], row="text").to_matrix().rows.tolist() == ["c", "d"]
+
+
+def test_lists_of_ids_are_not_taken_for_vectors_in_silence():
+    with pytest.raises(qiray.InputError, match='layout="lists"'):
+        loaded(pa.table({"user": [1, 2], "items": [[1, 2], [3, 4]]}))
+    assert 'layout="lists"' in str(qiray.Store().ingest(pa.table({"bought": [[1, 2], [3, 4]]})))

@@ -16,6 +16,9 @@ EDGES = {(1, 2): 1, (2, 3): 1}
         ("% sym unweighted\n1\t2\n2\t3\n", EDGES),
         ("%sym unweighted\n1 2\n2 3\n", EDGES),
         ("# a, b, c\n" * 500 + "# FromNodeId\tToNodeId\n1\t2\n2\t3\n", EDGES),
+        ("% one\n1 2\n% two\n2 3\n", EDGES),
+        ("# 1,2\n# 2,3\n# 3,3\n", {("# 1", 2): 1, ("# 2", 3): 1, ("# 3", 3): 1}),
+        ("user item\n1 1 2\n2 2 3\n3 2 3\n", EDGES),
         ("% a note\n" * 500 + "1,2\n2,3\n", EDGES),
         ('"user" "item"\n"1" 1 2\n"2" 2 3\n', EDGES),
         ('"user","item"\n"4",1,2\n"9",2,3\n', EDGES),
@@ -82,3 +85,8 @@ def test_endless_blank_lines_are_refused(start):
     with pytest.raises(qiray.InputError, match="run of blank lines that is longer than the limit"):
         ingested(stream)
     assert stream.tell() < len(stream.getvalue()) / 4
+
+
+def test_a_last_line_of_totals_is_pointed_out(tmp_path):
+    result = ingested(saved(tmp_path, "user,item,count\nann,1,2\nbob,2,3\nTotal,3,5\n,,\n"))[1]
+    assert "Line 4 starts with 'Total'" in str(result)
