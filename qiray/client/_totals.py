@@ -19,7 +19,7 @@ def joined_labels(parts: list[Pinned], column_map: ColumnMap) -> LabelTotals | N
     columns = np.zeros((len(column_map.catalogue), fields))
     for shard, totals in held:
         slots = column_map.lists[shard].slots
-        columns[column_map.positions[shard][slots]] += totals.columns[slots, :fields]
+        columns[column_map.positions[shard][slots]] += totals.columns[slots, -fields:]
     return LabelTotals(sum(rows), sum(weight), sum(mass), columns, np.sum(targets, axis=0), any(doubts))
 
 
