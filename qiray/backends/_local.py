@@ -14,7 +14,7 @@ from qiray.backends._coordinator import Coordinator
 from qiray.backends._memory import ran_out
 from qiray.backends._protocol import Arguments, Receiver, Reply, Result, StoreOptions, call_all, fold_in_turn
 from qiray.shard._shard import Shard
-from qiray.storage import Location
+from qiray.storage import Location, shown
 
 
 class _Done(NamedTuple):
@@ -42,8 +42,12 @@ class LocalBackend:
         *arguments: Arguments.args,
         **_: Arguments.kwargs,
     ) -> Reply[Result]:
+        receiver = self._open_shards()[shard]
         try:
-            return _Done(self._open_shards()[shard].run(method, arguments))
+            # A durable shard waits for its storage in `result`, so the waits of several overlap.
+            if start := getattr(receiver, "start", None):
+                return start(method, arguments)
+            return _Done(receiver.run(method, arguments))
         except MemoryError as error:
             raise ran_out(shard, self.path is not None) from error
 
@@ -86,18 +90,9 @@ class LocalBackend:
 def open_local(options: StoreOptions) -> LocalBackend:
     if options.path is None:
         return LocalBackend([Shard(index, options.schema) for index in range(options.shards or 1)])
-    from qiray.shard.durable import DurableShard, claim
+    from qiray.shard.durable import open_shards
 
-    held = claim(options, "a local store")
-    shards: list[Shard] = []
-    try:
-        shards.extend(DurableShard(index, held.spec) for index in range(held.spec.shards))
-        return LocalBackend(shards, options.path)
-    except BaseException:
-        _close_all(shards)
-        raise
-    finally:
-        held.release()
+    return LocalBackend(list(open_shards(options)), shown(options.path))
 
 
 def _close_all(shards: list[Shard]) -> None:
@@ -108,8 +103,8 @@ def _close_all(shards: list[Shard]) -> None:
 
 
 def _close_forgotten(shards: list[Shard]) -> None:
-    # Garbage may be collected in a shard's own checkpoint thread, which closing waits for.
-    if threading.current_thread().name.startswith("qiray-checkpoint"):
+    # Garbage may be collected in one of a shard's own threads, which closing waits for.
+    if threading.current_thread().name.startswith("qiray-"):
         threading.Thread(target=_close_all, args=(shards,), daemon=True).start()
     else:
         _close_all(shards)

@@ -18,7 +18,9 @@ def _name(ctx: click.Context, parameter: click.Parameter, text: str) -> str:
 @command("start")
 @click.argument("name", callback=_name)
 @click.option(
-    "--path", metavar="FOLDER", help="Keep it in this folder, which every node must see. Default: memory."
+    "--path",
+    metavar="FOLDER|URL",
+    help="Keep it in a bucket, or a folder that every node sees. Default: memory.",
 )
 @click.option("--shards", type=int, metavar="N", help="The number of shard actors.")
 @click.option("--columns", metavar="N|A,B,...", help="Make it dense, with this many columns or these names.")
@@ -90,7 +92,7 @@ def list_(as_json: bool, cluster: dict[str, Any]) -> None:
 def stop(name: str, cluster: dict[str, Any]) -> None:
     """Stop a named store.
 
-    Its folder is kept. A store without one loses its contents, so `qiray export` it first.
+    Its files are kept. A store without a --path loses its contents, so `qiray export` it first.
     """
     with working(f"Stopping @{name}"):
         qiray.shutdown_store(name, **cluster)

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from qiray.backends._totals import merge_all
-from qiray.shard._pinned import PinnedReads
 
 
 def test_totals_are_merged_in_order_and_few_are_held():
@@ -51,6 +50,5 @@ def test_every_backend_merges_in_the_same_tree(make_store, size):
     store.set(range(20), 0, 1)
     a, b, c = (shard.nnz for shard in store.info().shards)
     with store._client.snapshot() as snapshot:
-        requests = [snapshot._request(shard, False, False) for shard in range(3)]
-        total = store._client.backend.fold(PinnedReads.fold, snapshot._pin, Lopsided(np.ones(size)), requests)
+        total = snapshot.fold(Lopsided(np.ones(size)))
     assert total.tolist() == [10_000 * a + 100 * b + c] * size

@@ -19,7 +19,7 @@ from qiray.backends.ray._registry import Entry, leave_if_abandoned
 from qiray.backends.ray._single import plain_receipt, restored_write
 from qiray.backends.ray._wire import Packet, is_small, pack, unpack
 from qiray.shard._shard import Shard, ShardInfo
-from qiray.shard.durable import DurableShard, FolderSpec
+from qiray.shard.durable import DurableShard, ShardSpec
 
 _PUBLISH_SECONDS = 2.0
 _RECOVERY_PAUSE_SECONDS = 5.0
@@ -40,9 +40,9 @@ def _restart_later() -> None:
 
 @ray.remote(num_cpus=0, **_THREADS)
 class ShardActor:
-    """A durable shard recovers from `spec` at every start. One in memory waits for `create`."""
+    """A durable shard recovers from `spec` at every start. Any other waits for `create`."""
 
-    def __init__(self, index: int, store: str, entry: Entry | None, spec: FolderSpec | None) -> None:
+    def __init__(self, index: int, store: str, entry: Entry | None, spec: ShardSpec | None) -> None:
         leave_if_abandoned(entry)
         self._index, self._durable = index, spec is not None
         self._node = ray.get_runtime_context().get_node_id()
@@ -55,10 +55,15 @@ class ShardActor:
         self._promises = Promises(self._shard.info().restarts if self._shard and restarted else 0)
         threading.Thread(target=self._publish, args=(metrics,), daemon=True, name="qiray-metrics").start()
 
-    def create(self, schema: Packet) -> None:
-        # A dense store's columns can be too many for a constructor's arguments.
-        if self._shard is None:
-            self._shard = Shard(self._index, unpack(schema, keep=True))
+    def create(self, recipe: Packet) -> Packet:
+        """Not in the constructor, for whose arguments a dense store's columns can be too many."""
+
+        def make() -> None:
+            kind, argument = unpack(recipe, keep=True)
+            self._shard = None  # its memory is needed
+            self._shard = kind(self._index, argument)
+
+        return self._answer(make)
 
     def call(self, request: Packet) -> Packet:
         return self._answer(lambda: self._run(*unpack(request, keep=False)))
@@ -97,7 +102,7 @@ class ShardActor:
         """For how many seconds the shard has been waiting for its storage."""
         return getattr(self._shard, "stalled_for", float)()
 
-    def _recover(self, spec: FolderSpec) -> None:
+    def _recover(self, spec: ShardSpec) -> None:
         """Raises nothing, because Ray never restarts an actor whose constructor has failed."""
         try:
             self._shard = DurableShard(self._index, spec)

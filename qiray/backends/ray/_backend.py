@@ -2,7 +2,6 @@
 
 import uuid
 import warnings
-from pathlib import Path
 from typing import Any
 
 from qiray import __version__
@@ -18,6 +17,7 @@ from qiray.backends.ray._launch import launched
 from qiray.backends.ray._placement import check_shard_options
 from qiray.backends.ray._registry import Entry, Registration
 from qiray.shard._shard import Shard
+from qiray.storage import Location, same_place, shown
 
 
 def open_ray(options: StoreOptions) -> Backend:
@@ -116,12 +116,11 @@ def _require(name: Any, address: str | None, namespace: Any, timeout: float) -> 
 
 
 def _attach(record: Registration, timeout: float) -> RayBackend:
-    path = None if record.path is None else Path(record.path)
-    return RayBackend(Actors.named(record), path, timeout)
+    return RayBackend(Actors.named(record), shown(record.path), timeout)
 
 
-def _same_path(record: Registration, path: Path) -> bool:
-    return record.path is not None and Path(record.path).resolve() == path.resolve()
+def _same_path(record: Registration, path: Location) -> bool:
+    return record.path is not None and same_place(record.path, path)
 
 
 def _check_version(record: Registration) -> None:
@@ -133,10 +132,11 @@ def _check_version(record: Registration) -> None:
 
 
 def _check_agreement(record: Registration, options: StoreOptions, shard_options: dict[str, Any]) -> None:
-    """An option that was left out agrees with anything, but for `sync`, which is a promise."""
+    """An option that was left out agrees with anything, but for the promises `sync` and `read_only`."""
     conflicts = [
         ("path", record.path, str(options.path), options.path and not _same_path(record, options.path)),
         ("shards", record.shards, options.shards, options.shards not in (None, record.shards)),
+        ("read_only", record.read_only, options.read_only, record.read_only != options.read_only),
         ("sync", record.sync, options.sync, record.path and options.sync != record.sync),
         (
             "shard_options",
