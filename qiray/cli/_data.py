@@ -175,8 +175,20 @@ def sample(
             drawn = (store.sample_columns if columns else store.sample_rows)(draws, rng=seed)
         keys = drawn.keys.tolist()
         axis = "column" if columns or row_key is not None else "row"
-        records = {axis: keys, "probability": drawn.probabilities.tolist(), **naming.of(keys)}
+        labels = naming.of(keys, _all_keys(store, axis)) if naming.labels else {}
+        records = {axis: keys, "probability": drawn.probabilities.tolist(), **labels}
     output.deliver(records, {"draws": Records(records)})
+
+
+def _all_keys(store: "qiray.Store", axis: str) -> list[int | str]:
+    """They show where a plain list of names starts, which the keys that were drawn may not."""
+    from qiray.store._store import client_of
+
+    if axis == "column":
+        return client_of(store).columns().array.tolist()
+    return client_of(store).on_snapshot(
+        lambda snapshot: [key for chunk in snapshot.chunks() for key in chunk.keys.tolist()]
+    )
 
 
 @command("export")

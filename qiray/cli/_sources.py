@@ -35,7 +35,13 @@ def opened(source: str, reading: dict[str, Any], cluster: dict[str, Any]) -> Ite
         store, result = loaded(source, reading)
         tell(for_shell(str(result)))
         with store:
-            yield store
+            try:
+                yield store
+            except qiray.InputError as error:
+                if result.entries or result.rows:
+                    raise
+                empty = f"{result.source} has no records, so there is nothing to work on."
+                raise click.ClickException(empty) from error
 
 
 @contextmanager

@@ -2,14 +2,18 @@
 
 import functools
 import inspect
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Self, Unpack
 
 import numpy as np
 
-from qiray._errors import InputError, QirayError
+from qiray._errors import InputError, InputWarning, QirayError
+from qiray._hints import hint
 from qiray.backends._protocol import call_all
 from qiray.client._client import Client
+from qiray.data import _keys as keys
+from qiray.data._catalogue import Catalogue
 from qiray.data._frames import column_keys
 from qiray.data._values import as_block
 from qiray.shard._shard import Shard
@@ -108,15 +112,18 @@ class Store(Writes, Reads):
         targets: ValuesLike | MatrixLike | None = None,
         *,
         weights: ValuesLike | None = None,
+        index: bool | None = None,
         **options: Unpack[StoreOptions],
     ) -> Self:
         """A new store that holds a matrix, under the row keys 0, 1, ...
 
         Args:
             A: An array or a data frame, which makes a dense store, or a scipy.sparse matrix, which makes a
-                sparse one. A data frame keeps its column labels but not its index; for that, use `set_rows`.
+                sparse one. A data frame keeps its column labels.
             targets: What `ridge` predicts, of shape (rows,) or (rows, outputs).
             weights: How much each row counts in a fit.
+            index: True takes the row keys from a pandas data frame's index instead. By default an index other
+                than 0, 1, ... is left out with an `InputWarning`, which False turns off.
             **options: Those of `Store`.
 
         Returns:
@@ -136,7 +143,8 @@ class Store(Writes, Reads):
             own = column_keys(A, make_schema(None, None, options.get("col_type")).col_type, "A")
             options["columns"] = block.shape[1] if own is None else own
         schema = make_schema(options.get("columns"), options.get("row_type"), options.get("col_type"))
-        whole = arguments.matrix_rows(schema, block, labels, targets, weights)
+        rows = _index_keys(A, index, schema.row_type)
+        whole = arguments.matrix_rows(schema, block, labels, targets, weights, rows)
         store = cls(**options)
         try:
             if store.shape[0]:
@@ -263,3 +271,22 @@ def store_of(client: Client) -> Store:
     store = object.__new__(Store)
     store._client = client
     return store
+
+
+def _index_keys(A: Any, index: bool | None, row_type: keys.KeyType | None) -> "keys.Keys | None":
+    """The row keys that `from_matrix` takes from a data frame, or None to number the rows."""
+    labels = A.index if hasattr(A, "iloc") else None
+    if index:
+        if labels is None:
+            raise InputError(hint("index", True) + f" needs a pandas data frame, not {type(A).__name__}")
+        return Catalogue.checked(keys.as_keys(labels, "the index", row_type), "the index").keys
+    if index is None and labels is not None and not np.array_equal(labels, np.arange(len(labels))):
+        warnings.warn(
+            "the data frame's index was left out, and its rows have the keys 0, 1, ...; pass "
+            + hint("index", True)
+            + " to keep it, or "
+            + hint("index", False),
+            InputWarning,
+            stacklevel=3,
+        )
+    return None

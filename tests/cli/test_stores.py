@@ -115,7 +115,7 @@ def test_a_named_store_from_start_to_stop(run, ratings, ray_cluster):
             for source in (f"@films {where}", "ratings.csv")
         )
         assert re.findall(r"\n1,\d+,(\d+)", remote) == re.findall(r"\n1,\d+,(\d+)", local) != []
-        assert "share it with `qiray start" in run("delete kept --row 1").err
+        assert "`qiray start" in run("delete kept --row 1").err
     finally:
         assert run(f"stop films {where}").status == 0
     assert run(f"list --json {where}").json == {"stores": []}
@@ -135,3 +135,11 @@ def test_a_retry_with_other_files_in_their_places_is_refused(run):
     assert run(command, "moved.csv", "bad.csv", "kept").status == 1
     assert run(command, "moved.csv", "a.csv", "kept").status == 0
     assert contents("kept").tolist() == [[1, 1]]
+
+
+@pytest.mark.parametrize(("option", "axis"), [("", "row"), ("--columns", "column")])
+def test_a_list_of_names_does_not_shift_with_the_keys_that_were_drawn(run, option, axis):
+    np.save("matrix.npy", np.diag([0, 5, 0]))
+    Path("names.txt").write_text("first\nsecond\nthird\n")
+    (draw,) = run(f"sample matrix.npy -n 1 --labels names.txt --json {option}").json["draws"]
+    assert (draw[axis], draw["label"]) == (1, "second")

@@ -2,6 +2,7 @@ import gc
 import weakref
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qiray
@@ -41,3 +42,17 @@ def test_closing_frees_the_memory_without_the_garbage_collector(durable, tmp_pat
         assert table() is None
     finally:
         gc.enable()
+
+
+def test_a_data_frames_index_is_kept_or_its_loss_is_said(recwarn):
+    frame = pd.DataFrame({"a": [10.0, 20.0]}, index=[1, 2])
+    with pytest.warns(qiray.InputWarning, match="index=True") as caught:
+        assert qiray.Store.from_matrix(frame).get(1, "a") == 20
+    assert caught[0].filename == __file__
+    assert qiray.Store.from_matrix(frame, index=True).get(1, "a") == 10
+    assert qiray.Store.from_matrix(frame.set_axis(["x", "y"]), [3, 4], index=True).get("y", "a") == 20
+    qiray.Store.from_matrix(frame, index=False), qiray.Store.from_matrix(frame.reset_index(drop=True))
+    assert not recwarn
+    for refused in frame.set_axis([1, 1]), frame.set_axis([0.5, 1]), frame.to_numpy():
+        with pytest.raises(qiray.InputError, match="index"):
+            qiray.Store.from_matrix(refused, index=True)
