@@ -1,4 +1,4 @@
-"""The command demo: load ratings, recommend, apply updates, refit."""
+"""The command demo: load ratings, recommend, apply updates, refresh."""
 
 import functools
 import time
@@ -9,22 +9,23 @@ import click
 
 import qiray
 from qiray.cli import _sources as sources
-from qiray.cli._low_rank import rank_option
-from qiray.cli._options import READING_NAMES, command, reading_options, refuse_given
+from qiray.cli._options import READING_NAMES, command, reading_options, refuse_given, was_given
 from qiray.cli._recommend import ranked
-from qiray.cli._results import Naming, count, describe, duration, naming_options
+from qiray.cli._recommender import describe_recommender, fitted_recommender, reasons
+from qiray.cli._results import Naming, count, duration, naming_options
 from qiray.cli._terminal import announcing_compilation, say, say_table, working
 from qiray.cli._wording import for_shell
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from qiray import LowRankModel, Store
+    from qiray import Recommender, Store
 
 _BATCH = 65_536
 _SHOWN = 5
 _CANDIDATES = 50
-_UPDATED_SHARE, _MAX_UPDATES = 0.02, 100_000
+_UPDATED_SHARE = 0.001  # of the users
+_AUDIENCE, _FAN_SHARE = 2000, 0.1
 
 
 @command("demo")
@@ -39,7 +40,14 @@ _UPDATED_SHARE, _MAX_UPDATES = 0.02, 100_000
     help="How many to generate.",
 )
 @click.option("--row", "row_key", metavar="KEY", help="The user to follow. Default: a typical one.")
-@rank_option
+@click.option(
+    "--rank",
+    type=click.IntRange(min=1),
+    default=10,
+    show_default=False,
+    metavar="K",
+    help="Do not tune; use this rank.",
+)
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="For everything random.")
 @naming_options
 @reading_options
@@ -54,7 +62,7 @@ def demo(
     naming: Naming,
     reading: dict[str, Any],
 ) -> None:
-    """Load ratings, recommend, apply updates and refit.
+    """Load ratings, recommend, apply updates and refresh the model.
 
     The ratings are generated, unless FILE gives yours. Everything happens in memory: FILE is only read.
     """
@@ -80,16 +88,23 @@ def demo(
                 if row_key is None
                 else sources.as_key(row_key, store.info().row_type, "row")
             )
-            say(f"\n2. Fitting rank {rank}, and recommending for user {row}.")
-            model = _fitted(store, rank, rng)
+            settings = {"rank": rank} if was_given("rank") else None
+            verb = "Fitting" if settings else "Tuning"
+            say(f"\n2. {verb} a live recommender, and recommending for user {row}.")
+            model = fitted_recommender(store, settings=settings, live=True, rng=rng)
             before = _recommended(model, row, naming)
             say("\n3. Applying made-up updates.")
             _update(store, model, row, rng)
-            say("\n4. Refitting, and recommending again.")
-            refitted = _fitted(store, rank, rng, warm_start=model)
-            after = _recommended(refitted, row, naming)
+            item = _launch(store, model, row, rng)
+            say("\n4. Refreshing the model, and recommending again.")
+            with working("Refreshing") as progress:
+                refreshed = model.refresh(progress=progress)
+            after = _recommended(refreshed, row, naming)
+            if item is not None:
+                offered = refreshed.recommend(row, len(refreshed.columns)).keys.tolist()
+                say(f"The new item is number {offered.index(item) + 1:,} of {len(offered):,} for this user.")
     changed = f"{len(set(after) - set(before))} of the {len(after)} recommendations are new"
-    say(f"\nThe refit took {duration(refitted.report.seconds)}, and {changed}.")
+    say(f"\nThe refit took {duration(refreshed.report.seconds)}, and {changed}.")
 
 
 def _started(**options: Any) -> "Store":
@@ -98,7 +113,7 @@ def _started(**options: Any) -> "Store":
         rehearsal.set([0, 1], [0, 1], [1.0, 2.0])
         rehearsal.sample_columns(2)
         rehearsal.delete(0, 0)
-        qiray.low_rank(rehearsal, 1, n_rows=2).recommend(1)
+        qiray.recommender(rehearsal, progress=False).recommend(1)
     return qiray.Store(**options)
 
 
@@ -145,34 +160,39 @@ def _typical_row(store: "Store", rng: "np.random.Generator") -> Any:
     return drawn.keys.tolist()[drawn.probabilities.argsort()[_CANDIDATES // 4]]
 
 
-def _fitted(store: "Store", rank: int, rng: "np.random.Generator", **options: Any) -> "LowRankModel":
-    with working("Fitting"):
-        model = qiray.low_rank(store, rank, rng=rng, **options)
-    say(describe(model.report))
-    return model
-
-
-def _recommended(model: "LowRankModel", row: Any, naming: Naming) -> list[Any]:
+def _recommended(model: "Recommender", row: Any, naming: Naming) -> list[Any]:
+    say(describe_recommender(model))
     best = ranked(model.recommend(row, _SHOWN))
+    items, shown = best["column"], {"rank": best["rank"], "item": best["column"], "score": best["score"]}
+    labels = naming.of(items, model.columns.tolist())
     say_table(
-        {"rank": best["rank"], "item": best["column"], "score": best["score"], **naming.of(best["column"])}
+        {**shown, **labels, "because": reasons(model, [model.explain(row, item) for item in items], naming)}
     )
-    return best["column"]
+    return items
 
 
-def _update(store: "Store", model: "LowRankModel", row: Any, rng: "np.random.Generator") -> None:
-    """The user trades half of their ratings for those of an unlike user, amid new ratings by everyone."""
+def _by_likeness(
+    store: "Store", model: "Recommender", row: Any, size: int, rng: "np.random.Generator"
+) -> Any:
+    """Some other users, from the least like this one to the most."""
     import numpy as np
+
+    others = np.unique(store.sample_rows(size, rng=rng).keys)
+    others = others[others != row]
+    tastes = model.transform(others)
+    return others[np.argsort(tastes @ model.transform(row) / np.linalg.norm(tastes, axis=1).clip(min=1e-300))]
+
+
+def _update(store: "Store", model: "Recommender", row: Any, rng: "np.random.Generator") -> None:
+    """The user trades half of their ratings for those of an unlike user, amid new ratings by others."""
     from scipy.sparse import csr_array
 
-    others = store.sample_rows(_CANDIDATES, rng=rng).keys
-    tastes = model.transform(others)
-    likeness = tastes @ model.transform(row) / np.linalg.norm(tastes, axis=1).clip(min=1e-300)
-    block = store.gather([row, *others.tolist()])
+    unlike = _by_likeness(store, model, row, _CANDIDATES, rng)[:1].tolist() or [row]
+    block = store.gather([row, *unlike])
     values = csr_array(block.values)
-    own, borrowed = values[[0]], values[[1 + likeness.argmin()]]
+    own, borrowed = values[[0]], values[[1]]
     withdrawn = rng.permutation(block.cols[own.indices])[: own.nnz // 2]
-    size = min(int(_UPDATED_SHARE * store.nnz) + 1, _MAX_UPDATES)
+    size = int(_UPDATED_SHARE * store.shape[0]) + 1
     rows, cols = store.sample_rows(size, rng=rng).keys, store.sample_columns(size, rng=rng).keys
     scores = rng.choice(values.data, size)
 
@@ -182,5 +202,18 @@ def _update(store: "Store", model: "LowRankModel", row: Any, rng: "np.random.Gen
     store.set(rows, cols, scores)
     say(
         f"User {row} withdraws {count(len(withdrawn), 'rating')} and gives {borrowed.nnz:,} in another "
-        f"taste; all users give {size:,} more.\nWritten in {duration(time.perf_counter() - started)}."
+        f"taste; other users give {size:,} more.\nWritten in {duration(time.perf_counter() - started)}."
     )
+
+
+def _launch(store: "Store", model: "Recommender", row: Any, rng: "np.random.Generator") -> Any:
+    """Users who are like this one rate a new item. Returns its key, or None if there can be none."""
+    state, last = store.info(), max(model.columns.tolist())
+    others = _by_likeness(store, model, row, _AUDIENCE, rng)
+    fans = others[int((1 - _FAN_SHARE) * len(others)) :]
+    if state.layout == "dense" or not len(fans) or last == 2**63 - 1:
+        return None
+    item = last + 1 if state.col_type == "int" else f"{last} (new)"
+    store.set(fans, item, 5)
+    say(f"A new item, {item}, is rated by {count(len(fans), 'user')} of like taste.")
+    return item

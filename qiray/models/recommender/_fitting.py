@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from qiray._errors import EmptyStoreError, InputError
+from qiray._errors import EmptyStoreError, InputError, InputWarning
 from qiray._hints import hint
 from qiray.client._snapshot import Snapshot
 from qiray.data._row_data import concat_rows
@@ -53,7 +53,13 @@ class Fitting:
         """`earlier` are vectors over the snapshot's columns to start from."""
         census = self._census(feedback)
         degrees, feedback = census.degrees(feedback)
-        return self._statistics(census, degrees, feedback, settings.rank, earlier)
+        spectrum = self._spectrum(census, degrees, feedback, settings.rank, earlier)
+        lists = (
+            self._lists(degrees, feedback)
+            if settings.neighbor_weight
+            else FindNeighbors(degrees, feedback).start()
+        )
+        return Statistics(self._snapshot.columns, feedback, degrees, spectrum, lists)
 
     def searching(self, feedback: Feedback) -> tuple[Statistics, RecommenderSettings]:
         holdout = self._holdout()
@@ -92,7 +98,8 @@ class Fitting:
         for rank in [*more, None]:
             self._progress("tuning", 0, None)
             settings, gain = choose(statistics, history, held)
-            if rank is None or gain < _WORTH_MORE_COMPONENTS or statistics.spectrum.values[-1] == 0:
+            used_all = settings.rank == statistics.spectrum.rank and statistics.spectrum.values[-1] > 0
+            if rank is None or not used_all or gain < _WORTH_MORE_COMPONENTS:
                 break
             spectrum = self._spectrum(census, degrees, feedback, rank, statistics.spectrum.vectors)
             statistics = dataclasses.replace(statistics, spectrum=spectrum)
@@ -116,7 +123,7 @@ class Fitting:
             remedy = "give " + hint("threshold", 0) + " to leave them out"
             if feedback.weighting != "binary":
                 raise InputError(f"{cause}, which a weight cannot be; " + remedy)
-            warnings.warn(f"{cause}, and count as 1 like any other; " + remedy, UserWarning, stacklevel=7)
+            warnings.warn(f"{cause}, and count as 1 like any other; " + remedy, InputWarning, stacklevel=7)
         if not census.counts.any():
             if feedback.threshold is None:
                 raise EmptyStoreError("every entry is zero, so there is nothing to learn from")
@@ -133,14 +140,20 @@ class Fitting:
         earlier: np.ndarray | None = None,
     ) -> Statistics:
         spectrum = self._spectrum(census, degrees, feedback, rank, earlier)
+        return Statistics(self._snapshot.columns, feedback, degrees, spectrum, self._lists(degrees, feedback))
+
+    def _lists(self, degrees: Degrees, feedback: Feedback) -> csr_array:
         self._progress("finding neighbours", 0, 1)
         lists = self._fold(FindNeighbors(degrees, feedback))
         self._progress("finding neighbours", 1, 1)
-        return Statistics(self._snapshot.columns, feedback, degrees, spectrum, lists)
+        return lists
 
     def _spectrum(
         self, census: Census, degrees: Degrees, feedback: Feedback, rank: int, earlier: np.ndarray | None
     ) -> Spectrum:
+        if rank == 0:
+            no_vectors = np.zeros((len(degrees.counts), 0), np.float32)
+            return Spectrum(np.zeros(1), no_vectors, no_vectors)
         block = starting_block(degrees, rank, self._rng, earlier)
         stage, done = f"finding {min(rank, block.shape[1])} components", 0
         passes = _COLD_PASSES if earlier is None else _WARM_PASSES + (earlier.shape[1] < rank)

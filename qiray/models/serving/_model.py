@@ -3,7 +3,6 @@
 import abc
 import contextlib
 import copy
-import os
 from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any, Literal, NamedTuple, Self
@@ -28,7 +27,7 @@ from qiray.models.serving._scorer import Lists, Queries, Scorer
 from qiray.store._arguments import aligned
 from qiray.store._results import Block
 from qiray.store._store import Store, client_of, store_of
-from qiray.typing import History, KeysLike
+from qiray.typing import History, KeysLike, PathLike
 
 NOT_IN_MODEL = "which was not a column when this model was fitted; fit again to include it"
 
@@ -110,7 +109,7 @@ class RankingModel(PortableModel, abc.ABC):
 
     def recommend_all(
         self,
-        path: str | os.PathLike[str],
+        path: PathLike,
         n: int = 10,
         exclude_seen: bool = True,
         *,
@@ -293,11 +292,8 @@ class RankingModel(PortableModel, abc.ABC):
 
     def _gathered(self, keys: Keys, strict: bool) -> tuple[Matrix, np.ndarray]:
         found, values, cols = self._store.gather(keys)
-        if strict and not found.all():
-            raise UnknownKeyError(
-                f"row {show_key(keys, int(np.argmin(found)))} is not in the store; "
-                "write it first, or pass its entries as " + hint("history")
-            )
+        if strict:
+            require_found(keys, found)
         return over_columns(values, cols, self._columns), found
 
     def _ranked(self, rows: Rows, count: int, exclude_seen: bool, allow: Any, deny: Any) -> Ranking:
@@ -315,6 +311,18 @@ class RankingModel(PortableModel, abc.ABC):
         positions[cold], best = by_popularity.best(Queries(np.ones((len(cold), 1))), limits.take(cold), count)
         scores[cold] = np.where(np.isfinite(best), 0.0, best)
         return ranking(rows.names, self.columns, [(positions, scores)])
+
+
+def require_found(keys: Keys, found: np.ndarray) -> None:
+    if not found.all():
+        raise UnknownKeyError(
+            f"row {show_key(keys, int(np.argmin(found)))} is not in the store; "
+            + advice(
+                "write it first, or pass its entries as ",
+                shell="check the key, or give its entries with ",
+            )
+            + hint("history")
+        )
 
 
 def as_unknown(unknown: object, default: str) -> str:

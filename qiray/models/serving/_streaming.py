@@ -7,13 +7,14 @@ import numpy as np
 import pyarrow as pa
 
 from qiray._errors import InputError
-from qiray.formats.writers._output import output
+from qiray.formats.writers._output import output, parquet_codec
 from qiray.formats.writers._write import TABLE_SUFFIXES, write_batches
 from qiray.models.serving._ranking import Ranking, records_schema
+from qiray.typing import PathLike
 
 
 def write_rankings(
-    path: str | os.PathLike[str], rankings: Iterable[Ranking], query_type: np.dtype, key_type: np.dtype
+    path: PathLike, rankings: Iterable[Ranking], query_type: np.dtype, key_type: np.dtype
 ) -> int:
     """Returns the number of records."""
     suffix = os.path.splitext(path)[1].lower()
@@ -30,6 +31,6 @@ def write_rankings(
             written += len(table)
             yield from table.to_batches() if len(table) else ()
 
-    with output(path) as file:
-        write_batches(file, "parquet", records_schema(query_type, key_type), batches())
+    with output(path, "parquet") as file:
+        write_batches(file, "parquet", records_schema(query_type, key_type), batches(), parquet_codec(path))
     return written
