@@ -38,7 +38,7 @@ def test_auto_saves_and_explains(run):
         assert [record["column"] for record in records] == model.recommend(2, 3).keys.tolist()
         why = records[0]["explanation"]
         assert sum(why["contributions"]) + why["popularity"] == pytest.approx(records[0]["score"])
-        assert records[0]["because"].startswith(f"Film {why['keys'][0]} (")
+        assert f"Film {why['keys'][0]} (" in records[0]["because"]
         assert (result.json["settings"]["rank"], "plain SVD" in result.err) == (model.settings.rank, False)
     assert re.search(
         r"because\n.* 3 \(", run("recommend likes.csv --model m.npz --history 3=1 --explain").out

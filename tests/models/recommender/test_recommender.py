@@ -71,6 +71,7 @@ def test_it_tunes_itself_on_either_backend_without_changing_or_gathering_the_sto
 
 def test_held_out_entries_are_learnt_from_in_the_end(monkeypatch):
     store = qiray.Store.from_matrix(MATRIX)
+    monkeypatch.setattr(_fitting, "choose", lambda *_: (qiray.RecommenderSettings(rank=4), 0))
     for small in 0, 1:  # by fitting again, and as a change
         monkeypatch.setattr(_fitting, "_SMALL_HOLDOUT", small)
         monkeypatch.setattr(_fitting, "_TUNING_ROWS", (40, 40))
@@ -78,7 +79,7 @@ def test_held_out_entries_are_learnt_from_in_the_end(monkeypatch):
         direct = qiray.recommender(store, settings=tuned.settings, rng=0)
         np.testing.assert_array_equal(tuned._statistics.degrees.counts, direct._statistics.degrees.counts)
         assert abs(tuned._statistics.lists - direct._statistics.lists).max() < 1e-5
-        assert np.corrcoef(all_scores(tuned).ravel(), all_scores(direct).ravel())[0, 1] > 0.97
+        assert np.corrcoef(all_scores(tuned).ravel(), all_scores(direct).ravel())[0, 1] > 0.999
 
 
 def test_it_is_not_below_most_popular_when_that_is_all_there_is():
