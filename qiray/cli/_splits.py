@@ -9,6 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from qiray import Block, IngestResult, Store
+from qiray.cli._times import TimedEntries
 from qiray.data._catalogue import Catalogue
 from qiray.data._keys import as_keys, key_type
 from qiray.data._schema import Schema
@@ -17,7 +18,6 @@ from qiray.formats._open import open_table
 from qiray.formats._options import ReadOptions
 from qiray.formats.tables._roles import Chooser, EntryRoles
 from qiray.formats.tables._table import SourceTable
-from qiray.formats.tables._times import TimedEntries
 
 
 class Entries(NamedTuple):
