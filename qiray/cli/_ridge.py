@@ -1,6 +1,5 @@
 """The command ridge."""
 
-import math
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -24,9 +23,6 @@ from qiray.cli._terminal import tell, working
 
 if TYPE_CHECKING:
     from qiray import RidgeFit, Store
-
-_MAX_AUTOMATIC = 25
-_DECADES_BELOW = 6  # a penalty this far below a column's mass hardly shrinks its coefficient
 
 
 def _alphas(ctx: click.Context, parameter: click.Parameter, texts: tuple[str, ...]) -> list[float] | None:
@@ -98,7 +94,7 @@ def ridge(
     )
     with opening as store:
         with working("Fitting"):
-            fit = qiray.ridge(store, alphas or _automatic_alphas(store), **fitting)
+            fit = qiray.ridge(store, alphas or "auto", **fitting)
             with_path = _with_path(store, fitting) if plot and not fit.path else fit
         keys = fit.columns.tolist()
         labels = naming.of(keys)
@@ -172,20 +168,8 @@ def _deliver(
     )
 
 
-def _automatic_alphas(store: "Store") -> list[float]:
-    """From where no coefficient has shrunk to where all have, however the columns' scales differ."""
-    from qiray.kernels._column_probes import SQUARES
-    from qiray.store._store import client_of
-
-    totals = client_of(store).on_snapshot(lambda snapshot: snapshot.labels, labels=True)
-    masses = [] if totals is None else [mass for mass in totals.columns[:, SQUARES].tolist() if mass > 0]
-    least, most = (min(math.floor(math.log10(total(masses or [1]))), 100) for total in (min, sum))
-    least = min(least - _DECADES_BELOW, most - 12)
-    return [float(f"1e{power}") for power in range(least, most + 1, (most - least) // _MAX_AUTOMATIC + 1)]
-
-
 def _with_path(store: "Store", fitting: dict[str, Any]) -> "RidgeFit":
     """Only the path of this second fit is used, so how close its final answer came does not matter."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", qiray.AccuracyWarning)
-        return qiray.ridge(store, _automatic_alphas(store), **fitting)
+        return qiray.ridge(store, "auto", **fitting)

@@ -97,7 +97,9 @@ def test_ridge_output(run, table):
     assert [float(record["coef"]) for record in records] == found["coef"]
     assert {float(record["intercept"]) for record in records} == {found["intercept"]}
     assert "Estimated error" in piped.err
-    assert re.match(r"column +coef\nb .*\nc .*\n\nThese are the 2 largest of 3", run(ask + "--top 2").out)
+    assert re.match(
+        r"column +coef +standard_error\nb .*\nc .*\n\nThese are the 2 largest of 3", run(ask + "--top 2").out
+    )
     assert run(ask + "--alpha 1e6,0.1 --alpha 1e4 --json").json["alpha"] == 0.1
     automatic = run(ask + "--alpha auto --json").json
     assert automatic["alpha"] <= 10 < max(automatic["path"]["alphas"])

@@ -1,8 +1,15 @@
+import copy
+import io
+import json
 import pickle
+import tracemalloc
+import warnings
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+import s3
 
 import qiray
 from qiray.models import _model_file
@@ -78,3 +85,150 @@ def test_a_pickle_a_newer_format_and_a_missing_folder_are_refused(tmp_path, monk
         model.save(tmp_path / "newer")
     with pytest.raises(qiray.StorageError, match="upgrade qiray"):
         qiray.load_model(tmp_path / "newer")
+
+
+def test_models_saved_in_format_2_open():
+    expected = json.loads((FIXTURES / "models-v2.json").read_text())
+    fit = qiray.RidgeFit.load(FIXTURES / "ridge-v2.npz")
+    assert fit.predict({"area": None, "side": "é"}) == pytest.approx(expected["prediction"])
+    assert (fit.r2, fit.standard_errors.tolist()) == (expected["r2"], expected["standard_errors"])
+    history = {"a": 2, "ü": 1}
+    model = qiray.LowRankModel.load(FIXTURES / "low-rank-v2.npz")
+    np.testing.assert_allclose(model.transform(history=history), expected["coordinates"])
+    ranking = qiray.Recommender.load(FIXTURES / "recommender-v2.npz").recommend(history=history, n=3)
+    assert (ranking.keys.tolist(), ranking.scores.tolist()) == (
+        expected["keys"],
+        pytest.approx(expected["scores"]),
+    )
+
+
+def test_load_refuses_another_kind():
+    with pytest.raises(qiray.InputError, match="holds a 'low_rank' model, not a 'ridge' one"):
+        qiray.RidgeFit.load(FIXTURES / "low-rank-v1.npz")
+
+
+def test_a_loaded_fit_refreshes_with_its_options(tmp_path):
+    store = small_store()
+    qiray.ridge(store, 7, fit_intercept=False).save(f"file://{tmp_path}/fit")
+    store.set(1, "é", 9)
+    with pytest.raises(qiray.UnavailableError, match="with_store"):
+        qiray.load_model(tmp_path / "fit").refresh()
+    fresh = qiray.load_model(f"file://{tmp_path}/fit", store).refresh()
+    np.testing.assert_allclose(fresh.coef, qiray.ridge(store, 7, fit_intercept=False).coef)
+
+
+@pytest.mark.slow
+def test_a_model_in_a_bucket():
+    server, fit = s3.server(), qiray.ridge(small_store())
+    url = f"{server.url()}/fit.npz"
+    with pytest.raises(qiray.StorageError, match="cannot read the model"):
+        qiray.load_model(url, storage_options=server.options)
+    fit.save(url, storage_options=server.options)
+    np.testing.assert_array_equal(qiray.RidgeFit.load(url, storage_options=server.options).coef, fit.coef)
+
+
+def members_of(name):
+    with zipfile.ZipFile(FIXTURES / name) as archive:
+        return {member: archive.read(member) for member in archive.namelist()}
+
+
+def zipped(members, compression=zipfile.ZIP_STORED):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", compression) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return io.BytesIO(file.getvalue())
+
+
+def npy(array):
+    np.save(file := io.BytesIO(), array)
+    return file.getvalue()
+
+
+def claiming(shape):
+    np.lib.format.write_array_header_1_0(
+        file := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": shape}
+    )
+    return file.getvalue()
+
+
+def overlapping():
+    """A small archive whose directory lists one member a thousand times."""
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        archive.writestr("coef.npy", npy(np.zeros(10_000)))
+        archive.filelist *= 1000
+    return io.BytesIO(file.getvalue())
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda own: zipped(own | {"coef.npy": claiming((10**6, 10**6))}), "claims the shape"),
+        (lambda own: zipped(own | {"coef.npy": claiming((10**12, 0))}), "claims the shape"),
+        (lambda own: zipped(own | {"coef.npy": npy(np.zeros(1 << 21))}, zipfile.ZIP_DEFLATED), "compressed"),
+        (lambda own: zipped(own | {"header.npy": npy(np.full(10**5, ord("["), np.uint8))}), "recursion"),
+        (lambda own: overlapping(), "more bytes than it has"),
+    ],
+)
+def test_an_absurd_file_is_refused_in_little_memory(make, cause):
+    file, load = make(members_of("ridge-v1.npz")), qiray.load_model
+    tracemalloc.start()
+    try:
+        with pytest.raises(qiray.StorageError, match=cause):
+            load(file)
+        assert tracemalloc.get_traced_memory()[1] < 2 << 20
+    finally:
+        tracemalloc.stop()
+
+
+def mutated_json(value, rng):
+    """One part of it dropped or replaced, also inside the JSON texts that it holds."""
+    if isinstance(value, str) and value.startswith("{"):
+        return json.dumps(mutated_json(json.loads(value), rng))
+    if not isinstance(value, dict | list) or not value or rng.random() < 0.1:
+        return [None, -1, 10**30, 0.5, "x", [], {}, [[]], True, float("nan")][rng.integers(10)]
+    value, places = copy.copy(value), list(value) if isinstance(value, dict) else range(len(value))
+    place = "document" if "document" in places and rng.random() < 0.7 else places[rng.integers(len(places))]
+    if rng.random() < 0.2:
+        del value[place]
+    else:
+        value[place] = mutated_json(value[place], rng)
+    return value
+
+
+def mutated(members, rng):
+    name, kind = rng.choice(list(members)), rng.integers(8)
+    array = np.load(io.BytesIO(members[name]))
+    if kind < 3:
+        header = mutated_json(json.loads(np.load(io.BytesIO(members["header.npy"])).tobytes()), rng)
+        return members | {"header.npy": npy(np.frombuffer(json.dumps(header).encode(), np.uint8))}
+    if kind == 3:
+        return {other: content for other, content in members.items() if other != name}
+    if kind == 4:
+        content = bytearray(members[name])
+        content[rng.integers(len(content))] = rng.integers(256)
+        return members | {name: bytes(content)}
+    others = (
+        array.ravel()[1:],
+        array[None],
+        array.T,
+        array.astype("f4"),
+        array.astype(bool),
+        array.ravel()[::-1],
+    )
+    return members | {name: npy(others[rng.integers(len(others))])}
+
+
+@pytest.mark.parametrize("name", ["ridge-v2.npz", "low-rank-v2.npz", "recommender-v2.npz"])
+def test_a_file_with_right_checksums_and_wrong_contents_is_refused_or_usable(name):
+    members, rng, refused, tries = members_of(name), np.random.default_rng(0), 0, 250
+    for _ in range(tries):
+        with warnings.catch_warnings(action="ignore"):
+            try:
+                model = qiray.load_model(zipped(mutated(members, rng)))
+                if isinstance(model, qiray.RidgeFit):
+                    model.predict({"area": None, "side": "é"})
+                else:
+                    model.recommend(history={"a": 2})
+            except qiray.QirayError:
+                refused += 1
+    assert tries / 3 < refused < tries

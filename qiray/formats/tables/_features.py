@@ -95,6 +95,7 @@ class FeatureTable(Reading):
         roles, table, cells = self._roles, self._table, self._cells
         keys = roles.categorical if roles.row is None else [roles.row, *roles.categorical]
         weight = [] if roles.weight is None else [roles.weight]
+        table.parse_for = cells.numbers
         chunks = table.chunks(keys, roles.features + roles.targets + weight)
         gaps_matter = self._missing is None and not findings.skip
         if roles.text:

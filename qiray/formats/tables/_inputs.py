@@ -136,7 +136,7 @@ class InputReader:
             np.zeros(len(positions), int),
         )
         keys = roles.categorical if roles.row is None else [roles.row, *roles.categorical]
-        table.keeps_empty_records = True
+        table.keeps_empty_records, table.parse_for = True, cells.numbers
         for chunk in table.chunks(keys, roles.features + roles.targets + weight):
             numbers, self.count = self.count + chunk.numbers(), self.count + chunk.span
             if not chunk.size:
