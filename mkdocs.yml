@@ -38,6 +38,7 @@ nav:
       - cli.md
       - formats.md
       - recommender.md
+      - serving.md
       - low-rank.md
       - ridge.md
       - predictions.md

@@ -13,7 +13,7 @@ import click
 
 from qiray import __version__
 from qiray._errors import AccuracyWarning, InputWarning, QirayError
-from qiray.cli import _data, _demo, _low_rank, _named, _predict, _recommend, _ridge, _upkeep
+from qiray.cli import _data, _demo, _evaluate, _low_rank, _named, _predict, _recommend, _ridge, _upkeep
 from qiray.cli._terminal import prepare_streams, tell
 from qiray.cli._wording import for_shell
 
@@ -43,6 +43,7 @@ class _Commands(click.Group):
     cls=_Commands,
     commands=[
         _recommend.recommend,
+        _evaluate.evaluate,
         _low_rank.low_rank,
         _ridge.ridge,
         _predict.predict,
@@ -68,7 +69,8 @@ def cli() -> None:
     Any path may be an s3:// or file:// URL.
 
     \b
-      qiray recommend ratings.csv --row 1 --labels movies.csv
+      qiray recommend ratings.csv --method auto --row 1 --labels movies.csv
+      qiray evaluate ratings.csv
       qiray ridge houses.csv --target price
       qiray ingest ratings.csv ratings.qiray
       qiray demo

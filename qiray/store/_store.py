@@ -24,7 +24,6 @@ from qiray.store._reads import Reads
 from qiray.store._writer import close_writers
 from qiray.store._writes import Writes
 from qiray.typing import FileOptions, Key, KeyType, MatrixLike, PathLike, Source, StoreOptions, ValuesLike
-from qiray.typing import Seed as Seed
 
 
 class Store(Writes, Reads):
