@@ -1,13 +1,16 @@
 """Looking at a durable store's folder, and copying it as a crash would leave it."""
 
+import contextlib
 import os
 import shutil
 import stat
 from pathlib import Path
+from unittest import mock
 
 from oracle import dense, stored_targets
 
 import qiray
+from qiray.shard._shard import Shard
 
 
 def contents(store):
@@ -20,6 +23,20 @@ def contents(store):
 def reopened(path, **options):
     with qiray.Store(path, **options) as store:
         return contents(store)
+
+
+def add_on_the_first_shard_only(store, rows, col):
+    """Add 1 under the id "half", as a writer would that died on the way."""
+    backend = store._client.backend
+    submit = backend.submit
+
+    def failing(shard, method, *arguments):
+        if shard and method is Shard.write:
+            raise qiray.UnavailableError("cut off")
+        return submit(shard, method, *arguments)
+
+    with mock.patch.object(backend, "submit", failing), contextlib.suppress(qiray.UnavailableError):
+        store.add(rows, col, 1, batch_id="half")
 
 
 def tree(path):

@@ -92,6 +92,7 @@ class Request(NamedTuple):
     method: str
     path: str
     size: int
+    conditions: list[str]
 
 
 class Proxy(http.server.ThreadingHTTPServer):
@@ -149,7 +150,8 @@ class _Relay(http.server.BaseHTTPRequestHandler):
         body = self.rfile.read(size)
         if len(body) < size:
             raise ConnectionResetError
-        request = Request(self.command, self.path, size)
+        conditions = [name for name in ("If-Match", "If-None-Match") if name in self.headers]
+        request = Request(self.command, self.path, size, conditions)
         self.server.requests.append(request)
         time.sleep(self.server.delay)
         fault = self.server.fault(request)

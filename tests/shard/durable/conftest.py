@@ -2,6 +2,7 @@ import os
 import threading
 
 import pytest
+from places import Bucket, Folder
 
 
 @pytest.fixture
@@ -18,3 +19,14 @@ def checkpoints_done():
                 thread.join()
 
     return wait
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    """A new prefix on a real server. Tests that take it are marked slow."""
+    return Bucket(monkeypatch)
+
+
+@pytest.fixture(params=["folder", pytest.param("bucket", marks=pytest.mark.slow)])
+def place(request, tmp_path):
+    return Folder(tmp_path / "store") if request.param == "folder" else request.getfixturevalue("bucket")
