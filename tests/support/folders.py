@@ -70,6 +70,10 @@ class CrashImages:
         for name in "fsync", "pwrite", "rename", "replace", "unlink", "rmdir", "mkdir":
             monkeypatch.setattr(os, name, self._recording(name, getattr(os, name)))
 
+    def count_as_synced(self):
+        for path in self._root, *self._root.rglob("*"):
+            self._keep(path.stat())
+
     def record(self):
         for image in self._present(self._root), self._lasting(self._inode(self._root), is_folder=True):
             if (self.label, image) not in self.images:

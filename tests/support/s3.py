@@ -44,7 +44,6 @@ class Server:
         with open(os.path.join(self._folder, "server.log"), "wb") as log:
             self._process = subprocess.Popen(command, env=keys, cwd=self._folder, stdout=log, stderr=log)
         atexit.register(self.stop)
-        self._wait()
 
     @property
     def options(self):
@@ -66,13 +65,15 @@ class Server:
         self._process.wait()
         shutil.rmtree(self._folder, ignore_errors=True)
 
-    def _wait(self):
+    def wait(self):
+        """Until it takes a put."""
         probe, deadline = locate(self.url(), self.options | {"max_retries": 0}), time.monotonic() + 120
         while True:
             try:
-                return _s3.put(probe, b"ready")
+                _s3.put(probe, b"ready")
+                return self
             except OSError:
-                if time.monotonic() > deadline or self._process.poll() is not None:
+                if time.monotonic() > deadline:
                     raise
                 time.sleep(0.2)
 
@@ -80,7 +81,7 @@ class Server:
 @functools.cache
 def server():
     """One for the process, stopped at its exit. A test that calls this is marked slow."""
-    return Server()
+    return Server().wait()
 
 
 def variables(options):

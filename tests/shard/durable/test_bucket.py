@@ -337,14 +337,18 @@ def test_credentials_show_nowhere(bucket, proxy):
         store.add(ROWS, 0, 1)
         info = store.info()
         assert str(info.path) == bucket.path
-        assert_no_credentials(repr(store), str(info), repr(info), pickle.dumps(info), *bucket.files().values())
+        assert_no_credentials(
+            repr(store), str(info), repr(info), pickle.dumps(info), *bucket.files().values()
+        )
     with pytest.raises(qiray.StorageError, match="refuses access") as refusal:
         bucket.open(storage_options=proxy.options | {"secret_access_key": "wrong"})
     assert_no_credentials(*traceback.format_exception(refusal.value))
 
 
 @pytest.mark.usefixtures("ray_cluster")
-def test_on_ray_a_restarted_shard_has_the_credentials_and_the_opener_reads_no_data(proxy, bucket, monkeypatch):
+def test_on_ray_a_restarted_shard_has_the_credentials_and_the_opener_reads_no_data(
+    proxy, bucket, monkeypatch
+):
     with bucket.open(shards=2) as store:
         store.add(ROWS, 0, 1)
         store.checkpoint()

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 from clusters import output_of, python
 from folders import CrashImages
 
@@ -36,8 +37,13 @@ def test_a_kill_or_a_power_cut_after_every_step(tmp_path, monkeypatch, quick_dis
             assert len(list(image.glob("new/store/shard-*"))) == len(store.info().shards)
 
 
-def test_real_kills_at_random_moments():
+@pytest.mark.parametrize(
+    ("kills", "flags"),
+    [(24, []), pytest.param(6, ["--bucket"], marks=pytest.mark.slow)],
+    ids=["folder", "bucket"],
+)
+def test_real_kills_at_random_moments(kills, flags):
     soak = Path(__file__).parents[3] / "benchmarks" / "soak.py"
-    result = json.loads(output_of(python(soak, "--kills", 24, "--seed", 1)))["local"]
-    assert sum(result["kills"].values()) == 24
+    result = json.loads(output_of(python(soak, "--kills", kills, "--seed", 1, *flags)))["local"]
+    assert sum(result["kills"].values()) == kills
     assert result["acknowledged writes"] > 0

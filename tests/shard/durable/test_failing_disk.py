@@ -5,6 +5,7 @@ import errno
 import itertools
 import os
 import resource
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -137,17 +138,64 @@ def test_a_failed_automatic_checkpoint_loses_nothing(tmp_path, monkeypatch, capl
     assert reopened(tmp_path / "store")[1] == [[25]] * len(ROWS)
 
 
-def test_a_batch_too_large_for_memory_does_not_stop_reopening(tmp_path, monkeypatch):
-    apply = Table.apply
+def test_a_shard_that_runs_out_of_memory_reloads_itself(place, monkeypatch):
+    apply, room = Table.apply, [1]
 
     def limited(table, batch):
-        if len(batch.rows) > 1:
+        """Fails halfway."""
+        apply(table, batch)
+        if len(batch.rows) > room[0]:
             raise MemoryError
-        return apply(table, batch)
+        return 0
+
+    def too_large():
+        with pytest.raises(MemoryError) as failure:
+            store.add(ROWS, 0, 1, batch_id="large")
+        assert isinstance(failure.value, qiray.UnavailableError)
 
     monkeypatch.setattr(Table, "apply", limited)
+    monkeypatch.setattr(_shard, "_RELOAD_PAUSE_SECONDS", 0)
+    with place.open() as store:
+        store.add(0, 0, 1)
+        too_large()
+        assert (store.nnz, store.get(0, 0), store.info().shards[0].restarts) == (1, 1, 1)
+        too_large()
+        room[0] = 0  # not even for the reload
+        with pytest.raises(qiray.UnavailableError, match="will try again"):
+            store.get(0, 0)
+        room[0] = 1
+        store.add(0, 0, 1)
+        too_large()
+    with place.open() as store:  # the batch does not stop reopening either
+        room[0] = len(ROWS)
+        store.add(ROWS, 0, 1, batch_id="large")
+        assert (store.nnz, store.get(0, 0), store.sample_rows(1).keys[0] in ROWS) == (len(ROWS), 3, True)
+
+
+def test_a_checkpoint_from_before_a_reload_does_not_count(tmp_path, monkeypatch):
+    def overtaken(writer, ledger):
+        with monkeypatch.context() as patch, contextlib.suppress(MemoryError):
+            patch.setattr(Table, "apply", mock.Mock(side_effect=MemoryError))
+            store.add(0, 0, 10)
+        store.add(0, 0, 100)
+        return finish(writer, ledger)
+
+    finish = _checkpoint.CheckpointWriter.finish
     with qiray.Store(tmp_path) as store:
         store.add(0, 0, 1)
-        with pytest.raises(MemoryError):
-            store.add(ROWS, 0, 1)
-    assert reopened(tmp_path)[1] == [[1]]
+        with monkeypatch.context() as patch:
+            patch.setattr(_checkpoint.CheckpointWriter, "finish", overtaken)
+            with pytest.raises(qiray.UnavailableError, match="reloaded"):
+                store.checkpoint()
+        assert store.get(0, 0) == 101
+    assert reopened(tmp_path)[1] == [[101]]
+
+
+def test_a_hung_sync_can_be_noticed(tmp_path, monkeypatch):
+    stalls = []
+    with qiray.Store(tmp_path) as store:
+        (shard,) = store._client.backend._shards
+        monkeypatch.setattr(os, "fsync", lambda _: stalls.append(shard.stalled_for()))
+        store.add(0, 0, 1)
+        assert min(stalls) > 0
+        assert shard.stalled_for() == 0

@@ -21,27 +21,27 @@ KEYS = {
 
 @pytest.mark.parametrize("keys", KEYS)
 @pytest.mark.parametrize("layout", ["sparse", "dense"])
-def test_random_writes_survive_reopening_checkpoints_and_resharding(tmp_path, keys, layout):
+def test_random_writes_survive_reopening_checkpoints_and_resharding(place, keys, layout):
     rng, (rows, cols) = np.random.default_rng(1), KEYS[keys]
     columns = cols if layout == "dense" else None
     oracle = Oracle(columns)
-    qiray.Store(tmp_path, columns=columns).close()
+    place.open(columns=columns).close()
     for shards in None, None, 3, 3, 2, 5, None, 1:
-        with qiray.Store(tmp_path, shards=shards) as store:
+        with place.open(shards=shards) as store:
             oracle.assert_matches(store)
             assert shards in (None, len(store.info().shards))
             for _ in range(12):
                 apply(random_write(rng, rows, cols), store, oracle)
                 if rng.random() < 0.1:
                     store.checkpoint()
-    with qiray.Store(tmp_path) as store:
+    with place.open() as store:
         oracle.assert_matches(store)
-    assert len(list(tmp_path.glob("shard-*"))) == 1
+    assert len({name.partition("/")[0] for name in place.names("shard-")}) == 1
 
 
 @pytest.mark.parametrize("columns", [None, 5])
 @pytest.mark.parametrize("step", ["log", "checkpoint", "reshard"])
-def test_what_has_no_mass_is_kept_and_still_behaves(tmp_path, columns, step):
+def test_what_has_no_mass_is_kept_and_still_behaves(place, columns, step):
     def fill(store):
         store.set([7, 8, 9], [1, 2, 2], [0.0, 5e-324, -1e100])
         store.set_targets([7, 20], [[1, 2], [3, 4]], weights=[0, 2.5])
@@ -54,11 +54,11 @@ def test_what_has_no_mass_is_kept_and_still_behaves(tmp_path, columns, step):
     matrix = matrix if columns else sparse.csr_array(matrix)
     twin = qiray.Store.from_matrix(matrix)
     fill(twin)
-    with qiray.Store.from_matrix(matrix, path=tmp_path, shards=2) as store:
+    with qiray.Store.from_matrix(matrix, path=place.path, shards=2) as store:
         fill(store)
         if step == "checkpoint":
             store.checkpoint()
-    with qiray.Store(tmp_path, shards=7 if step == "reshard" else None) as store:
+    with place.open(shards=7 if step == "reshard" else None) as store:
         assert contents(store) == contents(twin)
         assert (store.shape, store.nnz, store.info().outputs) == ((7, 5), 4, 2)
         go_on(store)
@@ -81,6 +81,20 @@ def test_large_batches_and_a_long_row(tmp_path, offset):
             np.testing.assert_array_equal(store.sample_rows(50, rng=0).keys, draws)
             assert store.nnz == len(rows)
             store.checkpoint()
+
+
+def test_added_columns_come_back(place):
+    with place.open(columns=["a"], shards=2) as store:
+        store.set(range(9), "a", 1)
+        store.checkpoint()
+        for name in "b", "c":
+            store.add_columns([name])
+            store.set(0, name, 2)
+        expected = contents(store)
+    assert len(place.names("columns-")) == 1
+    for options in {"read_only": True}, {}, {"shards": 3}:
+        with place.open(**options) as store:
+            assert contents(store) == expected
 
 
 def test_sliced_and_strided_arguments(tmp_path):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from folders import contents, copy
+from folders import CrashImages, contents, copy, reopened, tree
 
 import qiray
 from qiray.shard.durable._manifest import FORMAT_VERSION
@@ -34,3 +34,27 @@ def test_a_stored_version_opens(tmp_path, version, layout, shards):
         missed = [row not in half["reached"] for row in half["rows"]]
         assert 0 < sum(missed) < len(missed)
         np.testing.assert_array_equal(store.get(half["rows"], half["col"]), before + missed)
+
+
+@pytest.mark.parametrize("layout", ["sparse", "dense"])
+def test_version_1_is_read_as_it_is_and_upgraded_by_one_rename(tmp_path, monkeypatch, quick_disk, layout):
+    def version(path):
+        return json.loads((path / "manifest.json").read_text())["version"]
+
+    path = copy(FIXTURES / f"store-v1-{layout}", tmp_path / "disk" / "store")
+    before, expected = tree(path), reopened(path, read_only=True)
+    assert expected[1] == json.loads((FIXTURES / f"store-v1-{layout}.json").read_text())["values"]
+    assert tree(path) == before
+    with monkeypatch.context() as patch:
+        disk = CrashImages(path, patch)
+        disk.count_as_synced()
+        with qiray.Store(path) as store:
+            assert version(path) == FORMAT_VERSION  # which releases that know only 1 refuse as newer
+            store.checkpoint()
+    versions = set()
+    for _, image in disk.restored(tmp_path / "image"):
+        versions.add(version(image))
+        if version(image) == 1:
+            assert not list(image.rglob("*.ledger.arrow"))
+        assert reopened(image) == expected
+    assert versions == {1, FORMAT_VERSION}
