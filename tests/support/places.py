@@ -1,5 +1,7 @@
 """A store's place in a folder or in a bucket, so that one test serves both."""
 
+import copy
+
 import s3
 
 import qiray
@@ -44,16 +46,17 @@ class Folder:
 class Bucket(Folder):
     """Sets the AWS_* variables, and shortens the heartbeat in this process."""
 
-    def __init__(self, monkeypatch, path=None):
-        super().__init__(path or s3.server().url())
-        self._monkeypatch = monkeypatch
+    def __init__(self, monkeypatch):
+        super().__init__(s3.server().url())
         for name, value in s3.server().variables.items():
             monkeypatch.setenv(name, value)
         monkeypatch.delenv("AWS_ENDPOINT_URL_S3", raising=False)
         monkeypatch.setattr(_lock, "BEAT_SECONDS", 0.3)
 
     def beside(self, name):
-        return Bucket(self._monkeypatch, f"{self.path}-{name}")
+        other = copy.copy(self)
+        other.path = f"{self.path}-{name}"
+        return other
 
     def delete(self, name):
         requests.delete([self.location / name])

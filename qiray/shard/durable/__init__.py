@@ -26,8 +26,6 @@ from qiray.shard.durable._root import is_store
 from qiray.shard.durable._shard import DurableShard
 from qiray.shard.durable._view import View, load_view
 
-FolderSpec = ShardSpec
-
 __all__ = [
     "CheckpointWriter",
     "Claim",

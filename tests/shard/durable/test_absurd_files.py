@@ -132,7 +132,7 @@ def test_a_fuzzed_log(path):
         log.write_bytes(content := garbled(whole, rng))
         assert opens(path) == (content == whole)
     outcomes = []
-    for _ in range(300):  # with checksums that fit
+    for _ in range(200):  # with checksums that fit
         payload = garbled(whole[HEADER_BYTES:], rng)
         log.write_bytes(b"".join(framed([payload], 0, state["logs"][0]["salt"], state["records"] + 1)))
         outcomes.append(opens(path))

@@ -21,7 +21,8 @@ def test_there_and_back(place, tmp_path, columns):
     with qiray.Store(columns=columns, shards=3) as store:
         for _ in range(30):
             apply(random_write(rng, ROWS.tolist(), list("abcdef")), store, oracle)
-        apply(("add", (ROWS.tolist(), ["a"] * 30, [1.0] * 30), {"batch_id": "kept"}), store, oracle)
+        apply(("add", (ROWS.tolist(), ["a"] * 30, [1.0] * 30), {}), oracle)
+        store.add(ROWS, "a", 1, batch_id="kept")
         store.backup(place.path)
     with place.open(read_only=True) as reader:
         reader.backup(f"file://{tmp_path}/restored")

@@ -267,6 +267,37 @@ def test_a_shard_frozen_at_any_request_and_replaced_meanwhile(bucket, proxy, mon
     assert step > 20
 
 
+def test_an_opener_frozen_at_any_change_of_its_resharding_spoils_nothing(bucket, proxy, monkeypatch):
+    monkeypatch.setattr(_lock, "BEAT_SECONDS", 3600)
+    monkeypatch.setattr(_lock, "WATCH_SECONDS", 0)
+    with bucket.open(columns=1) as store:
+        store.add(ROWS, 0, 1)
+
+    def overtake():
+        store = bucket.open(shards=3)
+        store.add(ROWS, 0, 1)
+        return store
+
+    def freezing(request):
+        if request.method in ("PUT", "POST") and "probe" not in request.path and next(requests) == step:
+            rivals.append(pool.submit(overtake))
+            rivals[0].exception()
+
+    proxy.fault = freezing
+    for step in itertools.count():
+        rivals, requests = [], itertools.count()
+        bucket.open(shards=1).close()
+        with ThreadPoolExecutor() as pool, contextlib.suppress(qiray.StorageError, qiray.UnavailableError):
+            through(proxy, bucket, shards=2).close()
+        if not rivals:
+            break
+        with rivals[0].result() as store:
+            store.add(ROWS, 0, 1)
+        with bucket.open(read_only=True) as store:
+            assert set(store.get(ROWS, 0)) == {3 + 2 * step}
+    assert step > 12
+
+
 HOLDER = """
     import sys, qiray
     from qiray.shard.durable.bucket import _lock

@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from folders import add_on_the_first_shard_only, contents
 from oracle import Oracle, apply, random_write
@@ -144,7 +145,7 @@ def test_every_change_is_refused(tmp_path):
             lambda: reader.set_targets(0, 1),
             lambda: reader.delete_columns(0),
             lambda: reader.add_columns([5]),
-            lambda: reader.ingest(np.eye(2)),
+            lambda: reader.ingest(pa.table({"row": [1], "col": [0], "value": [2.0]})),
             reader.checkpoint,
         ):
             with pytest.raises(qiray.InputError, match="read-only"):

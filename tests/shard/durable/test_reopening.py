@@ -1,5 +1,6 @@
 """What was written comes back: from the log, from a checkpoint, and after resharding."""
 
+import itertools
 import signal
 from concurrent.futures import ThreadPoolExecutor
 
@@ -19,8 +20,15 @@ KEYS = {
 }
 
 
-@pytest.mark.parametrize("keys", KEYS)
-@pytest.mark.parametrize("layout", ["sparse", "dense"])
+@pytest.mark.parametrize(
+    ("place", "keys", "layout"),
+    [
+        *itertools.product(["folder"], KEYS, ["sparse", "dense"]),
+        pytest.param("bucket", "str", "sparse", marks=pytest.mark.slow),
+        pytest.param("bucket", "int", "dense", marks=pytest.mark.slow),
+    ],
+    indirect=["place"],
+)
 def test_random_writes_survive_reopening_checkpoints_and_resharding(place, keys, layout):
     rng, (rows, cols) = np.random.default_rng(1), KEYS[keys]
     columns = cols if layout == "dense" else None
