@@ -124,7 +124,7 @@ class Buckets:
         return code
 
     def copy(self, source, destination):
-        """The killed writer's last requests may still arrive, so it starts again until nothing has changed."""
+        """The killed writer's last requests may still arrive, so this repeats until nothing has changed."""
         source, destination, copied = locate(source, self.direct), locate(destination, self.direct), None
         while copied != (found := requests.listing(source)):
             self.remove(destination)

@@ -110,7 +110,7 @@ class Journal:
 
     def barrier(self) -> Callable[[], None] | None:
         """As `LogWriter.barrier`."""
-        return self._writer and self._writer.barrier()
+        return self._writer.barrier() if self._writer else None
 
     def retract(self) -> None:
         """Take back the record just appended."""
