@@ -47,7 +47,7 @@ def plain_text(value: object, limit: int = _MAX_TEXT) -> str:
     """A value in one short line, with control and direction characters spelled out."""
     if isinstance(value, np.ndarray | list | tuple):
         items = np.ravel(value) if isinstance(value, np.ndarray) else value
-        text = ", ".join(map(plain_text, items[:limit]))
+        text = ", ".join(plain_text(item, limit // min(len(items), 3) - 2) for item in items[:limit])
     elif isinstance(value, Real) and not isinstance(value, Integral):
         text = f"{float(value):,.0f}" if 1e4 <= abs(float(value)) < 1e12 else f"{float(value):.4g}"
     else:
@@ -66,9 +66,8 @@ def _escaped(value: object) -> str:
 
 def _cell(tag: str, value: object, is_number: bool = False) -> str:
     # `bdi` keeps right-to-left text from reordering its neighbours.
-    return (
-        f'<{tag} style="text-align:{"right" if is_number else "left"}"><bdi>{_escaped(value)}</bdi></{tag}>'
-    )
+    style = f"text-align:{'right' if is_number else 'left'};white-space:pre-wrap"
+    return f'<{tag} style="{style}"><bdi>{_escaped(value)}</bdi></{tag}>'
 
 
 def _rows(lines: Iterable[str]) -> str:

@@ -119,7 +119,7 @@ class DictRows:
     def _number(self, i: int, name: Any, column: Any, value: Any, missing: str | float | None) -> Any:
         """None for no prediction. What is no number at all is passed on, to be refused with the rest."""
         if isinstance(value, str):
-            reader = NumberReader(self._encoding and self._encoding.decimal)
+            reader = NumberReader(self._encoding.decimal if self._encoding else None)
             found = reader.read(strings([value]))
             if found.invalid is not None and found.invalid[0]:
                 raise InputError(f"X, row {i}, {brief(name)}: " + reader.explain(value))

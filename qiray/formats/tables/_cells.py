@@ -85,7 +85,7 @@ class Cells:
         self._values = (
             self._values + chunk.size - (0 if features.empty is None else features.empty.sum(axis=0))
         )
-        for j in () if features.invalid is None else np.flatnonzero(features.invalid.any(axis=0)):
+        for j in () if features.invalid is None else np.flatnonzero(features.invalid.any(axis=0)).tolist():
             cells = chunk.column(fields[j])
             words = np.flatnonzero(wordiness(cells) > 0)
             self._words[fields[j]] += len(words)

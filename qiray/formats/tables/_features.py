@@ -150,7 +150,7 @@ class FeatureTable(Reading):
 
     def writes(self, batch: Batch) -> list[Batch]:
         """An export may hold rows without a target, and zeros that were set, which it writes as -0."""
-        if isinstance(batch, Rows) and not isinstance(batch.block, np.ndarray):
+        if isinstance(batch, Rows) and batch.cols is not None and not isinstance(batch.block, np.ndarray):
             used, indices = np.unique(batch.block.indices, return_inverse=True)
             block = csr_array((batch.block.data, indices, batch.block.indptr), (len(batch.rows), len(used)))
             batch = dataclasses.replace(batch, cols=take_keys(self.columns, batch.cols[used]), block=block)

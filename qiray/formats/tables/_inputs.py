@@ -151,7 +151,7 @@ class InputReader:
                 categories.append(unseen.locate(*reader.read(table, field, chunk.column(field)), names))
             # A target that is not a number, such as "unknown", is no reason to withhold a prediction.
             outputs = cells.read(chunk, roles.targets + weight)
-            known = outputs.values if outputs.empty is None else np.where(outputs.bad, np.nan, outputs.values)
+            known = outputs.values if (bad := outputs.bad) is None else np.where(bad, np.nan, outputs.values)
             yield Inputs(
                 numbers,
                 None if roles.row is None else chunk.column(roles.row),

@@ -118,7 +118,7 @@ class _Job:
 
     def _open(self, text: list[int]) -> None:
         self._findings = findings = Findings(skip=self._options.on_error == "skip")
-        progress = partial(self._progress, "reading")
+        progress: Callable[..., Any] = partial(self._progress, "reading")
         self.reading: Reading = open_reading(
             self._source, self._options, self._schema, findings, self._stack, progress, self._columns, text
         )

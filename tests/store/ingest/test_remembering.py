@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
+from sklearn.linear_model import Ridge
 from stored import entries, saved, targets
 
 import qiray
@@ -127,3 +128,20 @@ def test_an_interrupted_first_table_resumes(monkeypatch, values):
     whole = qiray.Store()
     whole.ingest(frame, **options)
     assert (entries(store), targets(store)) == (entries(whole), targets(whole))
+
+
+def test_live_models_follow_a_new_category(make_store):
+    rng = np.random.default_rng(0)
+
+    def table(sides):
+        return pa.table({"x": rng.normal(size=40), "side": rng.choice(sides, 40), "y": rng.normal(size=40)})
+
+    store = make_store(columns=["x"])
+    store.ingest(table(["n", "s"]), target="y", categorical="side")
+    with qiray.ridge(store, live=True) as fit, qiray.low_rank(store, 2, live=True) as model:
+        store.ingest(later := table(["s", "w"]))
+        fit, model = fit.refresh(), model.refresh()
+    whole = store.to_matrix().values
+    expected = Ridge().fit(whole, [y for _, (y,) in sorted(targets(store).items())])
+    np.testing.assert_allclose(fit.predict(later), expected.predict(whole[40:]))
+    np.testing.assert_allclose(model.singular_values, np.linalg.svd(whole, compute_uv=False)[:2], rtol=1e-3)
