@@ -1,4 +1,4 @@
-"""Stream MovieLens into three shard actors, recommend, apply new ratings and deletions, and recommend again.
+"""Stream MovieLens into three shard actors, recommend with reasons, change the ratings, and refresh.
 
     python examples/recommend_movies.py ml-latest-small
 
@@ -8,28 +8,18 @@ The folder is GroupLens's "latest small" data set (Harper and Konstan, 2015).
 import sys
 from pathlib import Path
 
-import numpy as np
 import pyarrow.csv
-from scipy.sparse.linalg import svds
 
 import qiray
 
-USER, RANK = 1, 10
+USER, NEW_FILM = 1, 1_000_000
 
 
-def fit_and_recommend(store, titles):
-    model = qiray.low_rank(store, RANK, n_rows=300, n_cols=500, rng=0)
-    print(f"Rank {RANK} from 300 rows and 500 columns: ε = {excess_error(store, model):.4f}")
+def show(model, titles):
     picks = model.recommend(USER, n=5)
     for movie, score in zip(picks.keys, picks.scores, strict=True):
-        print(f"  {score:5.2f}  {titles[movie]!r}")
-
-
-def excess_error(store, model):
-    """The paper's ε = ‖A − Z‖ / ‖A − A_k‖ − 1, against an exact SVD."""
-    matrix = store.to_matrix().values
-    best = np.sum(svds(matrix, RANK, return_singular_vectors=False) ** 2)
-    return np.sqrt((store.mass - np.sum((matrix @ model.components.T) ** 2)) / (store.mass - best)) - 1
+        reason = model.explain(USER, movie).keys[0]
+        print(f"  {score:5.2f}  {titles[movie]!r}, mostly for {titles[reason]!r}")
 
 
 def main(folder):
@@ -40,15 +30,28 @@ def main(folder):
     with qiray.Store(backend="ray", shards=3) as store:
         store.ingest(batches, row="userId", col="movieId", value="rating")
         print(store.info())
-        fit_and_recommend(store, titles)
+        model = qiray.recommender(store, threshold=3, live=True, rng=0)
+        print(f"Tuned and fitted in {model.report.seconds:.1f} s: {model.settings}")
+        show(model, titles)
 
         print(
             f"User {USER} deletes every rating, then gives five stars to Harry Potter and some Pixar films."
         )
         store.delete_rows(USER)
         names = "Harry Potter", "Toy Story", "Finding Nemo", "Monsters, Inc.", "Ratatouille", "WALL"
-        store.set(USER, [movie for movie, title in titles.items() if title.startswith(names)], 5)
-        fit_and_recommend(store, titles)
+        liked = [movie for movie, title in titles.items() if title.startswith(names)]
+        store.set(USER, liked, 5)
+        show(model, titles)
+
+        others = store.gather(range(USER + 1, 611), liked)
+        fans = others.rows[(others.values > 3).sum(axis=1) >= 5]
+        titles[NEW_FILM] = "A new film"
+        store.set(fans, NEW_FILM, 5)
+        with model.refresh() as model:
+            print(
+                f"{len(fans)} users of that taste like a new film. Refreshed in {model.report.seconds:.2f} s."
+            )
+            show(model, titles)
 
 
 if __name__ == "__main__":

@@ -2,20 +2,22 @@
 
     GET /?user=7  ->  {"user": 7, "model": 2, "items": [...]}
 
-A user's ratings are read from the store at each request, so a new user is served at once. A new item has to
-wait for the next model. The ratings are generated. Needs the `cluster` extra.
+A user's ratings are read from the store at each request, so a new user is served at once, and an unknown one
+gets the popular items. A new item waits for the next refresh, which reads only the rows that have changed.
+The ratings are generated. Needs the `cluster` extra.
 """
 
 import argparse
-import itertools
+import asyncio
 import json
+import logging
+import re
 import threading
 import time
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import ray
 from ray import serve
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
@@ -27,31 +29,44 @@ GENRES, ITEMS_A_GENRE, USERS = 4, 30, 400
 NEW_USER, NEW_ITEM = 1000, 999
 
 
-@serve.deployment(ray_actor_options={"num_cpus": 0}, logging_config={"enable_access_log": False})
-class Recommender:
-    def __init__(self, model: qiray.LowRankModel) -> None:
-        self.current = 1, model
+@serve.deployment(
+    max_ongoing_requests=64, ray_actor_options={"num_cpus": 0}, logging_config={"enable_access_log": False}
+)
+class Recommendations:
+    """Each replica fits a live model of its own, and keeps it fresh."""
 
-    async def replace(self, number: int, model: qiray.LowRankModel) -> None:
-        self.current = number, model
+    async def __init__(self, store: qiray.Store, settings: qiray.RecommenderSettings, period: float) -> None:
+        self.current = 1, await run_in_threadpool(qiray.recommender, store, settings=settings, live=True)
+        self.refreshing = asyncio.create_task(self.keep_fresh(period))
+
+    async def keep_fresh(self, period: float) -> None:
+        while True:
+            await asyncio.sleep(period)
+            try:
+                await self.refresh()
+            except qiray.QirayError:
+                logging.exception("the refresh failed, so the last model goes on serving")
+
+    async def refresh(self) -> None:
+        number, model = self.current
+        self.current = number + 1, await run_in_threadpool(model.refresh)
+
+    @serve.batch(max_batch_size=32, batch_wait_timeout_s=0)
+    async def recommend(self, users: list[int]) -> list[dict[str, object]]:
+        """Requests that arrive together share one product, and one call to each of their shards."""
+        number, model = self.current
+        # Calls on a store block, so they stay off the event loop.
+        ranking = await run_in_threadpool(model.recommend, users, n=3, unknown="popular", max_column_age=10)
+        return [
+            {"user": user, "model": number, "items": items.tolist()}
+            for user, items in zip(users, ranking.keys, strict=True)
+        ]
 
     async def __call__(self, request: Request) -> JSONResponse:
-        number, model = self.current
-        try:
-            user = int(request.query_params["user"])
-        except (KeyError, ValueError):
+        user = request.query_params.get("user", "")
+        if not re.fullmatch(r"[0-9]{1,18}", user):
             return JSONResponse({"error": "give a user's number, as in /?user=7"}, status_code=400)
-        try:
-            # Calls on a store block, so they stay off the event loop.
-            ranking = await run_in_threadpool(model.recommend, user, n=3)
-        except qiray.InputError:
-            return JSONResponse({"error": f"user {user} has no ratings"}, status_code=404)
-        return JSONResponse({"user": user, "model": number, "items": ranking.keys.tolist()})
-
-
-@ray.remote
-def fit(store: qiray.Store) -> qiray.LowRankModel:
-    return qiray.low_rank(store, rank=GENRES)
+        return JSONResponse(await self.recommend(int(user)))
 
 
 def ratings(count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -71,7 +86,9 @@ def stream(store: qiray.Store, stop: threading.Event) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--port", type=int, default=8000)
-    parser.add_argument("--keep-serving", action="store_true", help="go on until Ctrl-C, refitting every 5 s")
+    parser.add_argument(
+        "--keep-serving", action="store_true", help="go on until Ctrl-C, refreshing every 5 s"
+    )
     options = parser.parse_args()
 
     def ask(user: int) -> dict[str, object]:
@@ -85,19 +102,20 @@ def main() -> None:
         serve.start(http_options={"host": "127.0.0.1", "port": options.port})
         streaming = background.submit(stream, store, stop)
         try:
-            service = serve.run(Recommender.bind(ray.get(fit.remote(store))), name="recommender")
+            settings, period = qiray.recommender(store, rng=0).settings, 5 if options.keep_serving else 3600
+            service = serve.run(Recommendations.bind(store, settings, period), name="recommender")
+            print("an unknown user:", json.dumps(ask(NEW_USER)))
 
             store.set(NEW_USER, [0, 4, 8], 5)
             print("a new user:", json.dumps(ask(NEW_USER)))
 
             store.set(range(0, USERS, GENRES), NEW_ITEM, 5)
-            print("a new item, before the refit:", json.dumps(ask(NEW_USER)))
-            service.replace.remote(2, ray.get(fit.remote(store))).result()
-            print("a new item, after the refit:", json.dumps(ask(NEW_USER)))
+            print("a new item, before the refresh:", json.dumps(ask(NEW_USER)))
+            service.refresh.remote().result()
+            print("a new item, after the refresh:", json.dumps(ask(NEW_USER)))
 
-            for number in itertools.count(3) if options.keep_serving else ():
-                time.sleep(5)
-                service.replace.remote(number, ray.get(fit.remote(store))).result()
+            while options.keep_serving:
+                time.sleep(1)
         except KeyboardInterrupt:
             pass
         finally:

@@ -19,9 +19,8 @@ class Blend:
             statistics.spectrum.leading(settings.rank),
         )
         self._vectors, self._encoding = spectrum.vectors, degrees.power(-0.5)
-        # Changes since the fit leave the vectors a little longer or shorter than 1.
-        lengths = np.einsum("i,ij,ij->j", self._encoding, self._vectors, self._vectors)
-        self._filter = tapered(spectrum.values, settings.taper) / np.maximum(lengths, 0.25)
+        weights, mixing = tapered(spectrum.values, settings.taper), spectrum.mixing
+        self._filter = np.diag(weights) if mixing is None else mixing * weights @ mixing.T
         self._votes = relative(degrees, -settings.source_discount, settings.shrinkage)
         factors = np.empty((len(self._vectors), spectrum.rank + 1), np.float32)
         np.multiply(self._vectors, relative(degrees, settings.tilt)[:, None], out=factors[:, :-1])
@@ -40,7 +39,7 @@ class Blend:
 
     def queries(self, weights: csr_array, popularity: bool = True) -> Queries:
         coordinates = np.full((weights.shape[0], len(self._filter) + 1), float(popularity))
-        np.multiply(self.coordinates(weights), self._filter, out=coordinates[:, :-1])
+        coordinates[:, :-1] = self.coordinates(weights) @ self._filter
         return Queries(coordinates, Lists.of_matrix(weights).scaled(self._votes))
 
 

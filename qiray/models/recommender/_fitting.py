@@ -153,7 +153,7 @@ class Fitting:
     ) -> Spectrum:
         if rank == 0:
             no_vectors = np.zeros((len(degrees.counts), 0), np.float32)
-            return Spectrum(np.zeros(1), no_vectors, no_vectors)
+            return Spectrum.fitted(np.zeros(1), no_vectors, no_vectors)
         block = starting_block(degrees, rank, self._rng, earlier)
         stage, done = f"finding {min(rank, block.shape[1])} components", 0
         passes = _COLD_PASSES if earlier is None else _WARM_PASSES + (earlier.shape[1] < rank)

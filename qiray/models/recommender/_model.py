@@ -108,7 +108,9 @@ class Recommender(RankingModel, Saveable, Closeable):
     def __init__(self, statistics: Statistics, recipe: Recipe, report: Report, client: Client | None) -> None:
         super().__init__(statistics.columns, client)
         self.report = report
-        self._statistics = dataclasses.replace(statistics, spectrum=statistics.spectrum._replace(basis=None))
+        self._statistics = dataclasses.replace(
+            statistics, spectrum=statistics.spectrum._replace(basis=None, grams=None)
+        )
         self._recipe = recipe
         self._blend = Blend(statistics, recipe.settings)
         self._stamp: object = None
@@ -194,7 +196,7 @@ class Recommender(RankingModel, Saveable, Closeable):
     def refresh(self, *, progress: Progress | bool | None = None) -> "Recommender":
         """A new model of the store as it is now, with the same options. This one stays as it is.
 
-        A live model reads only the changed rows, until a tenth of the entries have changed; then, and always
+        A live model reads only the changed rows, until 6% of the entries have changed; then, and always
         if it is not live, it fits again from where it was. It keeps its settings, unless it chose them itself
         on a quarter of the entries that there are now.
 
@@ -270,6 +272,7 @@ class Recommender(RankingModel, Saveable, Closeable):
             "degrees": statistics.degrees.sums,
             "eigenvalues": statistics.spectrum.values,
             "vectors": statistics.spectrum.vectors,
+            "mixing": statistics.spectrum.mixing,
             "neighbors": statistics.lists,
         }
         document = {"weighting": feedback.weighting, "threshold": feedback.threshold, "unit": feedback.unit}
@@ -282,11 +285,12 @@ class Recommender(RankingModel, Saveable, Closeable):
         degrees = Degrees(file.array("counts", (width,), "i"), file.array("degrees", (width,)))
         vectors = np.ascontiguousarray(file.array("vectors", (width, len(values) - 1)), np.float32)
         lists = file.matrix("neighbors", (width, width))
-        finite = all(np.isfinite(part).all() for part in (unit, values, degrees.sums, vectors, lists.data))
-        if not (finite and unit > 0 and (values[:-1] > 0).all()):
+        mixing = file.optional("mixing", (len(values) - 1,) * 2)
+        numbers = unit, values, degrees.sums, vectors, lists.data, 0 if mixing is None else mixing
+        if not (all(np.isfinite(part).all() for part in numbers) and unit > 0 and (values[:-1] > 0).all()):
             raise ValueError("it has numbers out of range")
         feedback = Feedback.checked(document["weighting"], document["threshold"], unit)
-        statistics = Statistics(columns, feedback, degrees, Spectrum(values, vectors, None), lists)
+        statistics = Statistics(columns, feedback, degrees, Spectrum(values, vectors, mixing), lists)
         return cls(statistics, Recipe.from_document(document), file.report, None)
 
 

@@ -13,7 +13,7 @@ from qiray.models.recommender._fitting import Fitting
 from qiray.models.recommender._settings import RecommenderSettings, as_settings
 from qiray.models.recommender._statistics import Statistics, moved
 
-MAX_DRIFT = 0.1
+MAX_DRIFT = 0.06
 """The share of all weight that may change before the statistics are fitted again."""
 
 _GROWTH_TO_SEARCH_AGAIN = 4

@@ -27,24 +27,51 @@ _NEGLIGIBLE = 1e-6  # of the largest eigenvalue
 
 
 class Spectrum(NamedTuple):
-    """`vectors` = D_i^¼ · V is also the sum over rows Aᵀ·D_u^-½·A·`basis`, which lets it follow changes.
+    """`vectors` is the sum over rows Aᵀ·D_u^-½·A·`basis`, which lets it follow changes.
 
-    `values` are σ², with one more at the end: the first that has no vector, or zero.
+    D_i^¼·V is `vectors`·`mixing`; after a fit, `vectors` itself. `values` are σ², with one more at the end:
+    the first that has no vector, or zero. `grams` are those of `grams_at` for all columns.
     """
 
     values: np.ndarray
     vectors: np.ndarray
-    basis: np.ndarray | None
+    mixing: np.ndarray | None = None
+    basis: np.ndarray | None = None
+    grams: np.ndarray | None = None
+
+    @classmethod
+    def fitted(cls, values: np.ndarray, vectors: np.ndarray, basis: np.ndarray) -> "Spectrum":
+        return cls(
+            values, vectors, None, basis, np.array([np.diag(1 / values[:-1]), np.eye(len(values) - 1)])
+        )
 
     @property
     def rank(self) -> int:
         return self.vectors.shape[1]
 
     def leading(self, rank: int) -> "Spectrum":
+        """Of one that is fresh from a fit."""
         if rank >= self.rank:
             return self
-        basis = None if self.basis is None else self.basis[:, :rank].copy()
-        return Spectrum(self.values[: rank + 1], self.vectors[:, :rank].copy(), basis)
+        assert self.basis is not None
+        return self.fitted(
+            self.values[: rank + 1], self.vectors[:, :rank].copy(), self.basis[:, :rank].copy()
+        )
+
+    def moved_on(self, vectors: np.ndarray, basis: np.ndarray, grams: np.ndarray) -> "Spectrum":
+        """With the sums as they are after a change. The Nyström step is taken on the small `grams` alone."""
+        values, mixing = _nystrom(*grams, self.rank)
+        lost = self.rank - len(values)
+        growth = np.median(values / self.values[: len(values)]) if len(values) else 1.0
+        floor = self.values[-1] * growth
+        values = np.concatenate([values, np.full(lost, self.values[-2:].max()), [floor]])
+        return Spectrum(values, vectors, np.pad(mixing, [(0, 0), (0, lost)]), basis, grams)
+
+
+def grams_at(cols: np.ndarray, vectors: np.ndarray, basis: np.ndarray, degrees: Degrees) -> np.ndarray:
+    """What some columns add to basisᵀ·vectors and to vectorsᵀ·D_i^-½·vectors."""
+    own, scales = vectors[cols], power(degrees.sums[cols], -0.25)[:, None]
+    return np.array([_inner(basis[cols], own), _inner(own, own, scales)])
 
 
 @dataclass(frozen=True)
@@ -125,12 +152,17 @@ def finish(product: Product, degrees: Degrees, block: np.ndarray, rank: int) -> 
     scales = degrees.power(-0.25)[:, None]
     block *= scales
     image = product(block)
-    whitening = _whitening(_inner(block, image), _NEGLIGIBLE)
-    values, rotation = np.linalg.eigh(whitening.T @ _inner(image, image, scales) @ whitening)
-    values, rotation = values[::-1], rotation[:, ::-1]
-    rank = min(rank, np.count_nonzero(values > _NEGLIGIBLE * values[0]))
-    mixing = (whitening @ rotation[:, :rank] / np.sqrt(values[:rank])).astype(np.float32)
-    return Spectrum(np.append(values, 0).clip(0)[: rank + 1], image @ mixing, block @ mixing)
+    values, mixing = _nystrom(_inner(block, image), _inner(image, image, scales), rank + 1)
+    mixing = mixing[:, :rank].astype(np.float32)
+    return Spectrum.fitted(np.append(values, 0)[: mixing.shape[1] + 1], image @ mixing, block @ mixing)
+
+
+def _nystrom(inner: np.ndarray, outer: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """From XᵀY and YᵀY: up to `count` eigenvalues of Y·(XᵀY)⁻¹·Yᵀ, and what turns Y into their vectors."""
+    whitening = _whitening(inner, _NEGLIGIBLE)
+    values, rotation = np.linalg.eigh(whitening.T @ outer @ whitening)
+    kept = np.flatnonzero(values > _NEGLIGIBLE * values.max(initial=0))[::-1][:count]
+    return values[kept], whitening @ rotation[:, kept] / np.sqrt(values[kept])
 
 
 def _orthonormal(block: np.ndarray) -> np.ndarray:
@@ -140,7 +172,7 @@ def _orthonormal(block: np.ndarray) -> np.ndarray:
 def _whitening(gram: np.ndarray, negligible: float) -> np.ndarray:
     """T with Tᵀ·gram·T = I, less the directions that are only rounding."""
     values, vectors = np.linalg.eigh(gram)
-    kept = values > negligible * values[-1]
+    kept = values > negligible * values.max(initial=0)
     return vectors[:, kept] / np.sqrt(values[kept])
 
 

@@ -10,7 +10,7 @@ from qiray.data._catalogue import Catalogue
 from qiray.models.recommender._census import Degrees
 from qiray.models.recommender._feedback import Feedback
 from qiray.models.recommender._neighbors import pair_weights, updated_lists
-from qiray.models.recommender._spectrum import Spectrum, add_product
+from qiray.models.recommender._spectrum import Spectrum, add_product, grams_at
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,20 @@ class Statistics:
 
     def updated(self, before: csr_array, after: csr_array, columns: Catalogue, drift: float) -> "Statistics":
         """With the rows `before`, over the present columns, replaced by those `after`, over `columns`."""
-        values, vectors, basis = self.spectrum
-        assert basis is not None
+        _, vectors, _, basis, grams = self.spectrum
+        assert basis is not None and grams is not None
+        touched = np.bincount(before.indices, minlength=len(self.columns)) > 0
+        if same := columns == self.columns:
+            touched[after.indices] = True
+        else:
+            sources, targets = self.columns.positions(columns.keys), columns.positions(self.columns.keys)
+            touched[(places := sources[after.indices])[places >= 0]] = True
+        grams = grams - grams_at(np.flatnonzero(touched), vectors, basis, self.degrees)
         degrees, lists = self.degrees.plus(before, -1), self.lists
         vectors = add_product(vectors.copy(), before, basis, -1.0)
         row_weights = np.concatenate([pair_weights(after), -pair_weights(before)])
-        if columns is not self.columns and columns != self.columns:
-            sources, targets = self.columns.positions(columns.keys), columns.positions(self.columns.keys)
+        if not same:
+            touched = moved(touched, sources) | (sources < 0)
             degrees = Degrees(*(moved(part, sources) for part in degrees))
             vectors, basis = moved(vectors, sources), moved(basis, sources)
             before, lists = renumbered(before, targets, len(columns)), _moved_lists(lists, sources, targets)
@@ -40,7 +47,9 @@ class Statistics:
         add_product(vectors, after, basis)
         vectors[degrees.counts == 0] = 0  # only rounding is left there
         lists = updated_lists(lists, degrees, vstack([after, before], format="csr"), row_weights)
-        return Statistics(columns, self.feedback, degrees, Spectrum(values, vectors, basis), lists, drift)
+        grams += grams_at(np.flatnonzero(touched), vectors, basis, degrees)
+        spectrum = self.spectrum.moved_on(vectors, basis, grams)
+        return Statistics(columns, self.feedback, degrees, spectrum, lists, drift)
 
 
 def moved(array: np.ndarray, sources: np.ndarray) -> np.ndarray:

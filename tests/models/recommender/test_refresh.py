@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 from interactions import tastes
@@ -55,7 +57,16 @@ def test_followed_changes_agree_with_a_new_fit(weighting):
         np.testing.assert_allclose(
             model._statistics.lists.toarray(), fresh._statistics.lists.toarray(), rtol=0.02, atol=1e-5
         )
-        np.testing.assert_allclose(scores(model), scores(fresh), atol=0.04 * scores(fresh).max())
+        np.testing.assert_allclose(scores(model), scores(fresh), atol=0.03 * scores(fresh).max())
+
+
+def test_a_refreshed_model_is_saved_whole():
+    store = qiray.Store.from_matrix(MATRIX)
+    model = fit(store)
+    store.delete_rows(range(0, 80, 4))
+    model = model.refresh()
+    assert model.report.route == "maintained"
+    np.testing.assert_array_equal(scores(copy.deepcopy(model), [1, 100]), scores(model, [1, 100]))
 
 
 def test_a_new_community_is_served_by_its_neighbours():
@@ -68,8 +79,8 @@ def test_a_new_community_is_served_by_its_neighbours():
 def test_many_small_changes_lead_to_a_refit():
     store, routes = qiray.Store.from_matrix(MATRIX), []
     model = fit(store)
-    for start in range(0, 60, 15):
-        store.delete_rows(range(start, start + 15))
+    for start in range(0, 40, 10):
+        store.delete_rows(range(start, start + 10))
         model = model.refresh()
         routes.append(model.report.route)
     assert routes == ["maintained", "maintained", "passes", "maintained"]
