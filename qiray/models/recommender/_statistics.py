@@ -27,7 +27,8 @@ class Statistics:
     def updated(self, before: csr_array, after: csr_array, columns: Catalogue, drift: float) -> "Statistics":
         """With the rows `before`, over the present columns, replaced by those `after`, over `columns`."""
         _, vectors, _, basis, grams = self.spectrum
-        assert basis is not None and grams is not None
+        assert basis is not None
+        assert grams is not None
         touched = np.bincount(before.indices, minlength=len(self.columns)) > 0
         if same := columns == self.columns:
             touched[after.indices] = True
