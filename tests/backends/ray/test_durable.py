@@ -82,7 +82,7 @@ def test_a_shard_comes_back_from_a_lack_of_memory_and_a_hung_disk_times_out(ray_
         store.add(0, 0, 1)
         in_the_shard(store, run_out_twice)
         for call in lambda: store.add(0, 0, 1, batch_id="second"), lambda: store.get(0, 0):
-            with pytest.raises(qiray.UnavailableError, match="memory"):
+            with pytest.raises(qiray.UnavailableError, match=r"[Mm]emory"):
                 call()
         store.add(0, 0, 1, batch_id="second")
         assert store.get(0, 0) == 2
