@@ -49,10 +49,9 @@ class ShardActor:
         self._shard: Shard | None = None
         self._failure: QirayError = UnavailableError(f"shard {index} has not been created yet")
         self._metrics = metrics = ShardMetrics(store, index)
+        self._promises = Promises(0)
         if spec is not None:
             self._recover(spec)
-        restarted = self._shard is not None and ray.get_runtime_context().was_current_actor_reconstructed
-        self._promises = Promises(self._shard.info().restarts if self._shard and restarted else 0)
         threading.Thread(target=self._publish, args=(metrics,), daemon=True, name="qiray-metrics").start()
 
     def create(self, recipe: Packet) -> Packet:
@@ -100,12 +99,13 @@ class ShardActor:
     @ray.method(concurrency_group="pings")
     def ping(self) -> float:
         """For how many seconds the shard has been waiting for its storage."""
-        return getattr(self._shard, "stalled_for", float)()
+        return self._shard.stalled_for() if isinstance(self._shard, DurableShard) else 0.0
 
     def _recover(self, spec: ShardSpec) -> None:
         """Raises nothing, because Ray never restarts an actor whose constructor has failed."""
         try:
-            self._shard = DurableShard(self._index, spec)
+            shard = DurableShard(self._index, spec)
+            self._promises, self._shard = Promises(shard.info().restarts), shard
             return
         except MemoryError:
             self._failure = ran_out(self._index, durable=True)

@@ -4,12 +4,13 @@ import os
 import pickle
 import signal
 import threading
+from contextlib import suppress
 
 import numpy as np
 import pytest
 import ray
 import s3
-from clusters import living_actors
+from clusters import eventually, living_actors
 
 import qiray
 from qiray.backends.ray import _internals as internals
@@ -75,6 +76,10 @@ def test_a_shard_comes_back_from_a_lack_of_memory_and_a_hung_disk_times_out(ray_
 
         Table.apply = failing
 
+    def is_back():
+        with suppress(qiray.UnavailableError):
+            return store.get(0, 0) == 1
+
     def hang():
         os.fsync = os.fdatasync = lambda _: threading.Event().wait()
 
@@ -84,6 +89,7 @@ def test_a_shard_comes_back_from_a_lack_of_memory_and_a_hung_disk_times_out(ray_
         for call in lambda: store.add(0, 0, 1, batch_id="second"), lambda: store.get(0, 0):
             with pytest.raises(qiray.UnavailableError, match=r"[Mm]emory"):
                 call()
+        eventually(is_back)
         store.add(0, 0, 1, batch_id="second")
         assert store.get(0, 0) == 2
 
