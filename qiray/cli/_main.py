@@ -13,7 +13,18 @@ import click
 
 from qiray import __version__
 from qiray._errors import AccuracyWarning, InputWarning, QirayError
-from qiray.cli import _data, _demo, _evaluate, _low_rank, _named, _predict, _recommend, _ridge, _upkeep
+from qiray.cli import (
+    _compile,
+    _data,
+    _demo,
+    _evaluate,
+    _low_rank,
+    _named,
+    _predict,
+    _recommend,
+    _ridge,
+    _upkeep,
+)
 from qiray.cli._terminal import prepare_streams, tell
 from qiray.cli._wording import for_shell
 
@@ -57,6 +68,7 @@ class _Commands(click.Group):
         _named.start,
         _named.list_,
         _named.stop,
+        _compile.compile_,
         _demo.demo,
     ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110, "show_default": True},
