@@ -25,6 +25,7 @@ IN_PYTHON, IN_A_SHELL = 'Pass missing="mean", or call stop().', "Pass --missing 
         (hint("header", True), "header=True", "--header"),
         (hint("value", False), "value=False", "--no-value"),
         (hint("max_passes", 0), "max_passes=0", "--max-passes 0"),
+        (hint("read_only", True), "read_only=True", "read_only=True"),
         (hint("eps", 1e-8), "eps=1e-08", "--eps 1e-08"),
         (hint("ignore", ["a b", 2]), "ignore=['a b', 2]", "--ignore 'a b' --ignore 2"),
         (hint("target", "$(rm x)", "'$(r...'"), "target='$(r...'", "--target '$(rm x)'"),

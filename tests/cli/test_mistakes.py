@@ -2,8 +2,6 @@ from pathlib import Path
 
 import pytest
 
-from qiray.cli._wording import for_shell
-
 
 @pytest.mark.parametrize(
     ("command", "message"),
@@ -81,16 +79,8 @@ def test_a_mistake_gets_a_short_message_and_makes_no_file(run, ratings, command,
     ) == before
 
 
-@pytest.mark.parametrize(
-    ("written", "shown"),
-    [
-        ('pass on_error="skip" or missing=0.', "pass --on-error skip or --missing 0."),
-        ("ignore=['a b', '$(x)', 3]", "--ignore 'a b' --ignore '$(x)' --ignore 3"),
-        ("header=True, header=False, value=False", "--header, --no-header, --no-value"),
-        ("The store's keys need row= and col=.", "The store's keys need --row-field and --col-field."),
-        ("""holds 'row=5' and "it's op=" here""", None),
-        ("target=1/part.csv, in data/op=/x or format=2.csv; colour=", None),
-    ],
-)
-def test_arguments_become_options_and_users_text_is_left_alone(written, shown):
-    assert for_shell(written) == (shown or written)
+def test_users_text_is_never_taken_for_a_hint(run):
+    Path("row=1 op=.csv").write_text('user,item,count\n1,1,2\n2,2,3\n3,3,"pass missing=0"\n')
+    refused = run("info", "row=1 op=.csv").err
+    assert "row=1 op=.csv, line 4, field 'count': 'pass missing=0'" in refused
+    assert "pass --on-error skip" in refused

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from folders import add_on_the_first_shard_only
 
 import qiray
 
@@ -58,6 +59,18 @@ def test_a_bad_key_deletes_nothing(run, ratings):
     run("ingest ratings.csv kept --no-sync")
     assert "plain integers" in run("delete kept --row 1 --column 007").err
     np.testing.assert_array_equal(contents("kept"), ratings)
+
+
+def test_an_incomplete_batch_is_listed_until_it_is_dismissed(run):
+    with qiray.Store("kept", shards=2, sync=False) as store:
+        add_on_the_first_shard_only(store, np.arange(20), 0)
+        applied = store.nnz
+    assert run("info kept --json").json["incomplete"] == ["half"]
+    assert "'half'.\nTo finish one, send it again with its --batch-id; to keep" in run("info kept").out
+    assert run("dismiss kept other").status == 1
+    assert run("dismiss kept half").out == "Dismissed 'half'.\n"
+    state = run("info kept --json").json
+    assert (state["incomplete"], state["nnz"]) == ([], applied)
 
 
 def whole_round(run, ratings, base):
