@@ -64,23 +64,6 @@ class _Nothing(Reading):
         return iter(())
 
 
-def open_source(
-    source: Any,
-    options: ReadOptions,
-    schema: Schema,
-    findings: Findings,
-    stack: ExitStack,
-    progress: Callable[[int, int | None], None] | None = None,
-) -> Reading:
-    """Look at the start of a source and settle how to read it. `stack` keeps its files open."""
-    names = [] if schema.columns is None else list(map(str, schema.columns.keys[:200].tolist()))
-    # A store's numbered columns say nothing about a header: a row of data may be 0, 1, 2.
-    expected = names if schema.col_type == "str" else []
-    return reading_of(
-        open_table(source, options, findings, stack, progress, expected), options, schema, findings
-    )
-
-
 def reading_of(
     found: SourceTable | Reading | None, options: ReadOptions, schema: Schema, findings: Findings
 ) -> Reading:

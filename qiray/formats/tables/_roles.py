@@ -115,7 +115,7 @@ class Chooser(FieldFinder):
 
     def _is_measurements(self) -> bool:
         free = [i for i in self.free() if not self._names or not is_index(self._names[i])]
-        if "row" in self.given or len(free) < 2:
+        if "row" in self.given or self._options.op != "set" or len(free) < 2:
             return False
         if len(free) <= 4 and (usual_fields("row", self._names) or usual_fields("col", self._names)):
             return False
