@@ -57,13 +57,33 @@ def split_by_shard(keys: Keys, shards: int) -> list[np.ndarray]:
     return np.split(order, ends[: shards - 1])
 
 
+@routine
+def _step(bits: np.uint64, text: np.ndarray, position: int) -> np.uint64:
+    return (bits ^ np.uint64(text[np.uint64(position)])) * np.uint64(0x100000001B3)
+
+
+@routine
+def _finish(bits: np.uint64, text: np.ndarray, start: int, end: int) -> np.int64:
+    for position in range(start, end):
+        bits = _step(bits, text, position)
+    return np.int64(bits)
+
+
 @kernel
 def _hash_texts(offsets: np.ndarray, text: np.ndarray, codes: np.ndarray) -> None:
-    for i in range(len(codes)):
-        bits = np.uint64(0xCBF29CE484222325)
-        for position in range(offsets[i], offsets[i + 1]):
-            bits = (bits ^ np.uint64(text[position])) * np.uint64(0x100000001B3)
-        codes[i] = np.int64(bits)
+    basis, whole = np.uint64(0xCBF29CE484222325), len(codes) // 4 * 4
+    # Each byte waits for the multiplication before it, so four keys go side by side.
+    for i in range(0, whole, 4):
+        a, b, c, d, end = offsets[i], offsets[i + 1], offsets[i + 2], offsets[i + 3], offsets[i + 4]
+        shared = min(b - a, c - b, d - c, end - d)
+        p = q = r = s = basis
+        for k in range(shared):
+            p, q = _step(p, text, a + k), _step(q, text, b + k)
+            r, s = _step(r, text, c + k), _step(s, text, d + k)
+        codes[i], codes[i + 1] = _finish(p, text, a + shared, b), _finish(q, text, b + shared, c)
+        codes[i + 2], codes[i + 3] = _finish(r, text, c + shared, d), _finish(s, text, d + shared, end)
+    for i in range(whole, len(codes)):
+        codes[i] = _finish(basis, text, offsets[i], offsets[i + 1])
 
 
 @kernel

@@ -185,7 +185,14 @@ def _probe(
             continue
         elif i + 2 * _AHEAD < len(codes):
             prefetch(table, _home(codes[i + 2 * _AHEAD], table))
-            prefetch(slot_codes, table[_home(codes[i + _AHEAD], table)])
+            soon = table[_home(codes[i + _AHEAD], table)]
+            prefetch(slot_codes, soon)
+            if is_text:
+                prefetch(extents, 2 * np.int64(soon))
+                sooner = table[_home(codes[i + _AHEAD // 2], table)]
+                if sooner >= 0:
+                    prefetch(stored_text, extents[sooner, 0])
+                    prefetch(stored_text, extents[sooner, 1] - 1)
         key = text[offsets[i] : offsets[i + 1]] if is_text else text
         cells, cell = (direct, code) if is_small else (table, _home(code, table))
         slot = np.int64(cells[cell])
