@@ -184,6 +184,16 @@ def test_files_of_sparse_rows_and_of_entries():
     fit = qiray.ridge(qiray.Store.from_file("t.svm"), 0, fit_intercept=False)
     assert (fit.predict("t.svm"), fit.score("t.svm")) == (pytest.approx([2, 3, 7]), pytest.approx(1))
     assert fit.predict("entries.csv") == pytest.approx([6, 10])
+    Path("bad.svm").write_text("0 1:1\n0 1:x\n")
+    with pytest.warns(qiray.InputWarning, match="no prediction for 1 record"):
+        np.testing.assert_allclose(fit.predict("bad.svm", on_error="skip"), [2, np.nan])
+
+
+def test_long_sparse_vectors_with_keys():
+    vectors = [{"type": 0, "size": 9000, "indices": [index], "values": [2.0]} for index in (7, 8000)]
+    table = pa.table({"id": ["b", "a"], "features": vectors, "y": [4, 6]})
+    fit = qiray.ridge(qiray.Store.from_file(table, row="id", target="y"), 0, fit_intercept=False)
+    assert fit.predict(table, row="id", target="y") == pytest.approx([4, 6])
 
 
 def test_a_record_of_empty_cells_keeps_its_place(fit):

@@ -196,17 +196,21 @@ class InputReader:
         return values if keep is None else np.where(keep[:, None], values, np.nan)
 
     def _from_matrix(self, reading: Reading) -> Iterator[Inputs]:
-        """LIBSVM's rows as they come. Entries are held until the end, since any may belong to any row."""
-        held = []
+        """Sparse rows as they come. Entries are held until the end, since any may belong to any row."""
+        held, kept = [], 0
         for batch in map(reading.finish, reading.batches(self._doubts)):
             if not isinstance(batch, Rows):
                 held.append(batch)
                 continue
-            self.count = int(batch.rows[-1]) + 1
+            numbers = batch.rows if reading.numbered else self.count + np.arange(len(batch.rows))
+            keys, self.count = None if reading.numbered else batch.rows, int(numbers[-1]) + 1
             targets = None if batch.targets is None else batch.targets.reshape(len(batch.rows), -1)
-            yield Inputs(batch.rows, None, batch.block, self._positions(batch.cols), targets=targets)
+            yield Inputs(numbers, keys, batch.block, self._positions(batch.cols), (), targets, batch.weights)
+            kept += len(numbers)
         if held:
             yield self._gathered(held)
+        elif reading.numbered:  # the last records may have been left out
+            self.count = max(self.count, kept + self._doubts.skipped)
 
     def _gathered(self, batches: list[Any]) -> Inputs:
         if any(key_type(batch.rows) == "str" for batch in batches):

@@ -57,9 +57,8 @@ def match_fields(
     """
     known = Catalogue(strings([])) if known is None else known
     given = {**_exported_roles(table), **given}
-    match = Match(
-        RowRoles(*given.get("row", [None]), list(given.get("target", [])), *given.get("weight", [None]))
-    )
+    row, weight = (given[role][0] if role in given else None for role in ("row", "weight"))
+    match = Match(RowRoles(row, list(given.get("target", [])), weight))
     aside = {i for role, fields in given.items() if role != "categorical" for i in fields}
     place = _places(table, encoding, aside) if encoding else {}
     if encoding:
@@ -75,7 +74,7 @@ def match_fields(
         _take_by_name(match, table.names, free, names, given.get("categorical", []))
     is_positional = not table.names or isinstance(known.keys, np.ndarray)
     if not encoding and is_positional and not roles.features and len(free) == len(known):
-        roles.features, match.columns = free, names.keys.to_pylist()
+        roles.features, match.columns = free, names.keys.tolist()
         match.by_order = not isinstance(known.keys, np.ndarray)
     used.update(roles.features, roles.categorical, place.values())
     match.unknown = [i for i in free if i not in used and not (table.names and is_index(table.names[i]))]
@@ -142,7 +141,7 @@ def _take_by_name(
     counts, taken = Counter(names), {*match.columns, *match.titles}
     free = [i for i in free if names[i] and counts[names[i]] == 1 and names[i] not in taken]
     is_column = known.positions(strings([names[i] for i in free])) >= 0
-    spread = known.keys.filter(pc.match_substring(known.keys, "="))
+    spread = select(known.keys, to_mask(pc.match_substring(known.keys, "=")))
     for i, is_feature in zip(free, is_column.tolist(), strict=True):
         if is_feature and i not in categorical:
             match.roles.features.append(i)
