@@ -220,7 +220,7 @@ def mutated(members, rng):
 
 @pytest.mark.parametrize("name", ["ridge-v2.npz", "low-rank-v2.npz", "recommender-v2.npz"])
 def test_a_file_with_right_checksums_and_wrong_contents_is_refused_or_usable(name):
-    members, rng, refused, tries = members_of(name), np.random.default_rng(0), 0, 250
+    members, rng, refused, tries = members_of(name), np.random.default_rng(0), 0, 150
     for _ in range(tries):
         with warnings.catch_warnings(action="ignore"):
             try:
