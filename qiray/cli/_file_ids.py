@@ -1,7 +1,8 @@
 """The batch ids of the files of one `qiray ingest`.
 
 A file's id comes from its place in the list. So that a retry with another list cannot skip one file and write
-another twice, the store also remembers which file had each place, as a batch id of its own.
+another twice, the store also remembers which file had each place: as a batch id of its own, and until the
+last file is in, as a mark, which no number of later ids pushes out.
 """
 
 import hashlib
@@ -26,16 +27,24 @@ class FileIds:
 
     def check(self, store: "Store") -> None:
         """Refuse a file whose place was taken, and written from, by one of another path and content."""
+        from qiray.data._batches import NOTHING
         from qiray.store._store import client_of
 
-        known = client_of(store).batch_ids(self._batch_id)
+        client = client_of(store)
+        known = client.batch_ids(self._batch_id)
         used: set[str] = set()
         earlier: dict[str, set[str]] = {}
-        for own, _, rest in (name.partition("\0") for name in known):
-            if rest.startswith("file\0"):
-                earlier.setdefault(own, set()).update(rest.split("\0")[1:])
-            else:
+        finished = 0
+        for own, kind, *rest in (f"{name}\0".split("\0") for name in known):
+            if kind == "file":
+                earlier.setdefault(own, set()).update(rest[:-1])
+            elif kind == "place" and rest[0] == self._batch_id:
+                earlier.setdefault(self.of(int(rest[1])), set()).update(rest[2:-1])
+                finished = max(finished, int(rest[1]))
+            elif kind != "place":
                 used.add(own)
+        forgotten = {self.of(index) for index in range(finished)} - known.keys()
+        used |= forgotten
         for index, file in enumerate(self._files):
             own = self.of(index)
             if own in used and own in earlier and earlier[own].isdisjoint(_traits(file)):
@@ -43,18 +52,19 @@ class FileIds:
                     f"The batch id {self._batch_id!r} was used with another file in place of {file!r}, so "
                     "nothing was written. Repeat the same files in the same order, and give others a new id."
                 )
+        for own in sorted(forgotten):
+            client.write(NOTHING, own)
 
     def remember(self, store: "Store", index: int) -> "Store":
-        """Call before the file is written."""
-        import numpy as np
-
+        """Call before the file is written, and after those before it."""
         from qiray.client._sending import check_batch_id
-        from qiray.data._batches import DeleteRows
+        from qiray.data._batches import NOTHING
         from qiray.store._store import client_of
 
         check_batch_id(self.of(index))
-        note = "\0".join([self.of(index), "file", *_traits(self._files[index])])
-        client_of(store).write(DeleteRows(np.zeros(0, np.int64)), note)
+        client, last, traits = client_of(store), self.of(len(self._files) - 1), _traits(self._files[index])
+        client.write(NOTHING, "\0".join([self.of(index), "file", *traits]))
+        client.write(NOTHING, "\0".join([last, "place", self._batch_id, str(index), *traits]), step=0)
         return store
 
 

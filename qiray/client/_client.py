@@ -14,7 +14,7 @@ from qiray.client import _draws as draws
 from qiray.client._column_map import ColumnMap, known_edition, updated
 from qiray.client._cuts import Cuts
 from qiray.client._pins import held_pin
-from qiray.client._sending import Parcel, Sender, Senders, Write, WriteCounts, split
+from qiray.client._sending import Parcel, Progress, Sender, Senders, Write, WriteCounts, split
 from qiray.client._settled import SettledSchema
 from qiray.client._snapshot import Snapshot
 from qiray.data._batches import Batch, Declare, DeleteColumns, Entries
@@ -110,8 +110,13 @@ class Client:
         """Take a batch off that list, and leave its data as it is."""
         self._cuts.dismiss(name)
 
+    def progress(self, batch_id: str) -> Progress:
+        marks = call_all(self.backend, Shard.mark, batch_id)
+        steps = [step for mark in marks for step in (mark.step, *(step for _, _, step in mark.ahead))]
+        return Progress(min(steps), max(steps))
+
     def batch_ids(self, prefix: str) -> dict[str, bool]:
-        """The remembered ids with a prefix, and whether every shard has applied each."""
+        """The known ids with a prefix, and whether every shard has finished each."""
         ledgers = call_all(self.backend, Shard.batch_ids, prefix)
         return {name: all(ledger.get(name) for ledger in ledgers) for name in set().union(*ledgers)}
 

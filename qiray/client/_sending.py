@@ -42,6 +42,13 @@ class Parcel(NamedTuple):
     schema: Schema
 
 
+class Progress(NamedTuple):
+    """The last step of a batch id that every shard has, and the last that any has."""
+
+    everywhere: int = -1
+    anywhere: int = -1
+
+
 @dataclass
 class WriteCounts:
     batches: int = 0

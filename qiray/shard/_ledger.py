@@ -1,5 +1,6 @@
 """Which writes a shard has applied, so that one sent again has no further effect."""
 
+import itertools
 from collections import OrderedDict
 from collections.abc import Container, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -166,7 +167,6 @@ def _remember(
     latest[name] = value
     latest.move_to_end(name)
     if len(latest) > limit:
-        for oldest, _ in zip(latest, range(len(latest) - limit), strict=False):
-            if oldest not in needed:
-                del latest[oldest]
-                return
+        for old in list(itertools.islice(latest, len(latest) - limit)):
+            if old not in needed:
+                del latest[old]

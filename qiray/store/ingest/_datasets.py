@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from qiray._errors import InputError, QirayError
+from qiray._hints import hint
 from qiray.client._client import Client
 from qiray.client._sending import check_batch_id
 from qiray.formats._findings import MAX_EXAMPLES
 from qiray.formats._options import ReadOptions
+from qiray.shard._tickets import root_of
 from qiray.store.ingest._job import _Job, ingest
 from qiray.store.ingest._result import IngestResult
 
@@ -35,10 +37,14 @@ def datasink(client: Client, batch_id: str | None, options: dict[str, Any]) -> "
     check_batch_id(batch_id)
     checked = ReadOptions.of(options)
     if not client.backend.remote:
-        raise InputError('Ray tasks cannot reach a local store; make it with backend="ray", or use ingest')
-    if checked.missing == "mean" or checked.categorical is not None:
         raise InputError(
-            'missing="mean" and categorical= need the whole table, and each task sees a part. '
+            "Ray tasks cannot reach a local store; make it with " + hint("backend", "ray") + ", or use ingest"
+        )
+    needs_whole_table = checked.missing == "mean" or checked.categorical is not None
+    if needs_whole_table and client.refreshed_schema().encoding is None:
+        raise InputError(
+            hint("missing", "mean") + " and " + hint("categorical") + " need the whole table, "
+            "and each task sees a part. "
             f"Prepare those fields in the dataset, {_THROUGH_THE_DRIVER}"
         )
     from qiray.store.ingest._sink import StoreDatasink
@@ -54,7 +60,7 @@ def ingest_dataset(
     if known.get(batch_id or ""):
         return replace(_NOTHING, already_applied=True)
     if not client.backend.remote:
-        if batch_id and any(name.startswith(f"{batch_id}\0") for name in known):
+        if batch_id and batch_id in map(root_of, known):
             from qiray.store.ingest._sink import unfinished
 
             raise unfinished(batch_id)
@@ -79,10 +85,9 @@ def _prepared(
         if job.reading.numbered:
             raise InputError(
                 "Tasks that run at once cannot number their rows. "
-                f"Pass row= to name a field of ids, {_THROUGH_THE_DRIVER}"
+                "Pass " + hint("row") + f" to name a field of ids, {_THROUGH_THE_DRIVER}"
             )
         job.read_through()
-        # Told of no earlier attempt, a rerun sends everything, and so counts all its records.
         yield lambda batch_id: job.write(client, batch_id, {})
 
 

@@ -11,15 +11,13 @@ from typing import NamedTuple
 
 from qiray._errors import InputError
 from qiray._hints import hint
-from qiray.backends._protocol import call_all
 from qiray.client import _numbering as numbering
 from qiray.client._client import Client
-from qiray.client._sending import Write, WriteCounts
+from qiray.client._sending import Progress, Write, WriteCounts
 from qiray.data._batches import NOTHING, Declare
 from qiray.data._batches import Batch as Part
 from qiray.data._keys import Keys
 from qiray.formats._reading import Batch
-from qiray.shard._shard import Shard
 from qiray.shard._tickets import FINISHED, first_row_id, piece_step, root_of
 
 _numbering_locks: "weakref.WeakKeyDictionary[Client, threading.Lock]" = weakref.WeakKeyDictionary()
@@ -31,13 +29,6 @@ class Load(NamedTuple):
     numbered: bool  # its rows come as 0, 1, ... and go after the store's
     last_number: int | None  # if it has been read through
     columns: "Keys | None"  # to declare: a sparse store would not know of a feature that is zero throughout
-
-
-class _Progress(NamedTuple):
-    """The last step of the earlier attempts that every shard has, and the last that any has."""
-
-    everywhere: int = -1
-    anywhere: int = -1
 
 
 @dataclasses.dataclass
@@ -78,7 +69,7 @@ def send_load(
     """`on_sent` is called with each batch once the store has it."""
     batch_id, skipped = load.batch_id, 0
 
-    def writes(numbers: _Numbers | None, progress: _Progress) -> Iterator[Write]:
+    def writes(numbers: _Numbers | None, progress: Progress) -> Iterator[Write]:
         nonlocal skipped
         any_rows, last = False, FINISHED - 1 if batch_id and batch_id != root_of(batch_id) else None
         for number, batch in enumerate(batches):
@@ -102,17 +93,9 @@ def send_load(
 
     with ExitStack() as stack:
         numbers = stack.enter_context(_reserved(client, load)) if load.numbered else None
-        counts = client.stream(writes(numbers, _progress(client, batch_id)))
+        counts = client.stream(writes(numbers, Progress() if batch_id is None else client.progress(batch_id)))
     counts.skipped += skipped
     return counts
-
-
-def _progress(client: Client, batch_id: str | None) -> _Progress:
-    if batch_id is None:
-        return _Progress()
-    marks = call_all(client.backend, Shard.mark, batch_id)
-    steps = [step for mark in marks for step in (mark.step, *(step for _, _, step in mark.ahead))]
-    return _Progress(min(steps), max(steps))
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """A Ray Data sink whose tasks write straight to the shards, once however often they run.
 
-A task's batches have ids made from its number, so a rerun skips what was applied. That is sound only if the
-rerun has the same records and the shards still remember the ids. Both are checked.
+Each task has a mark of progress, kept until the whole write finishes, so a rerun skips what was applied. That
+is sound only if the rerun has the same records, which is checked.
 """
 
 import hashlib
@@ -10,23 +10,21 @@ from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 from ray.data import Datasink
 from ray.data.block import BlockAccessor
 
 from qiray._errors import InputError, UnavailableError
+from qiray._hints import hint
 from qiray.backends.ray import _internals as internals
 from qiray.client._client import Client
-from qiray.data._batches import DeleteRows
-from qiray.shard._ledger import REMEMBERED_IDS
+from qiray.data._batches import NOTHING
+from qiray.shard._tickets import FINISHED, root_of
 
 Prepare = Callable[[Client, list[pa.Table]], AbstractContextManager[Callable[[str], Any]]]
 """Checks a task's tables whole, and gives the function that writes them under a batch id."""
 
 TASK_BYTES = 1 << 24
-
-_PARTLY_WRITTEN = "A part of the dataset has been written"
 
 
 class StoreDatasink(Datasink[Any]):
@@ -52,65 +50,44 @@ class StoreDatasink(Datasink[Any]):
         if self._run is None:
             raise UnavailableError("Ray Data ran a write task without starting the write; use store.ingest")
         tables = [table for block in blocks if len(table := BlockAccessor.for_block(block).to_arrow())]
-        if not tables or (self._batch_id and self._has(self._batch_id)):
+        if not tables or self._client.progress(self._root).anywhere == FINISHED:
             return None
-        task = f"{self._run}/{ctx.task_idx}/"
-        marker = f"{self._batch_id or ''}\0dataset\0{task}"
+        run = f"{self._root}\0dataset\0{self._run}/"
         with self._prepare(self._client, tables) as write:
-            is_rerun = self._enrol(task, marker, _fingerprint(tables))
-            self._refuse_other_runs()
-            if is_rerun:
-                self._require_memory(marker)
-            result = write(task)
-            if is_rerun:
-                self._require_memory(marker)
-        return result
+            self._enrol(ctx.task_idx, _fingerprint(tables))
+            if self._batch_id and self._adds:
+                self._refuse_other_runs(run)
+            return write(f"{run}{ctx.task_idx}")
 
     def on_write_complete(self, write_result: Any) -> None:
         self.results = [result for result in write_result.write_returns if result is not None]
-        if self._batch_id:
-            self._record(self._batch_id)
+        self._client.write(NOTHING, self._root)
         self._forget_run()
 
     def on_write_failed(self, error: Exception) -> None:
         self._forget_run()
 
-    def _enrol(self, task: str, marker: str, fingerprint: str) -> bool:
-        """Note a task's first attempt, before it writes. Returns whether there was an earlier one."""
-        key = f"sink\n{task}"
-        if internals.read_value(key) is None:
-            self._record(marker)
-            if internals.write_value(key, fingerprint):
-                return False
-        if internals.read_value(key) != fingerprint:
+    @property
+    def _root(self) -> str:
+        """The batch id from which those of the tasks derive."""
+        return self._batch_id or f"dataset-{self._run}"
+
+    def _enrol(self, task: int, fingerprint: str) -> None:
+        """Note a task's records at its first attempt, before it writes."""
+        key = f"sink\n{self._run}/{task}"
+        if not internals.write_value(key, fingerprint) and internals.read_value(key) != fingerprint:
             raise InputError(
                 "Ray ran a write task again with other records than the first time, so they cannot be "
-                f"written exactly once. {_PARTLY_WRITTEN}. Make the dataset's steps deterministic, or write "
-                "it to Parquet and ingest that"
-            )
-        return True
-
-    def _require_memory(self, marker: str) -> None:
-        """Shards forget their oldest ids first, and the marker is older than the task's others."""
-        if not self._has(marker):
-            raise UnavailableError(
-                f"Ray ran a write task again after {REMEMBERED_IDS:,} later batch ids, so the store no "
-                f"longer knows how far it had got. {_PARTLY_WRITTEN}. Load it again into a new store"
+                "written exactly once. A part of the dataset has been written. Make the dataset's steps "
+                "deterministic, or write it to Parquet and ingest that"
             )
 
-    def _refuse_other_runs(self) -> None:
+    def _refuse_other_runs(self, run: str) -> None:
         """Ray Data may cut a dataset differently each time, so one run cannot finish another's sums."""
-        if self._batch_id and self._adds:
-            prefix = f"{self._batch_id}\0"
-            ours = f"{prefix}dataset\0{self._run}/"
-            if not all(name.startswith(ours) for name in self._client.batch_ids(prefix)):
-                raise unfinished(self._batch_id)
-
-    def _has(self, batch_id: str) -> bool:
-        return self._client.batch_ids(batch_id).get(batch_id, False)
-
-    def _record(self, batch_id: str) -> None:
-        self._client.write(DeleteRows(np.zeros(0, np.int64)), batch_id)
+        self._client.write(NOTHING, run, step=0)  # first, so that of two runs at least one sees the other
+        names = self._client.batch_ids(self._root)
+        if any(root_of(name) == self._root and not name.startswith(run) for name in names):
+            raise unfinished(self._root)
 
     def _forget_run(self) -> None:
         if self._run is not None:
@@ -120,9 +97,9 @@ class StoreDatasink(Datasink[Any]):
 
 def unfinished(batch_id: str) -> InputError:
     return InputError(
-        f"another ingest with batch_id={batch_id!r} has begun and not finished. A Ray Dataset has no fixed "
-        "order, so there is no telling which records are missing. Load it into a new store; for a load that "
-        "can resume, ingest its files with a batch_id each"
+        "another ingest with " + hint("batch_id", batch_id) + " has begun and not finished. A Ray Dataset "
+        "has no fixed order, so there is no telling which records are missing. Load it into a new store; "
+        "for a load that can resume, ingest its files with a batch id each"
     )
 
 
