@@ -1,5 +1,6 @@
 """The caller's side of a store: it checks, routes and joins, the same way on either backend."""
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -207,18 +208,20 @@ class Client:
     def _pin(
         self, pin: str, lease: float | None, labels: bool, with_backing: bool = False
     ) -> tuple[Snapshot, list[Cut]]:
-        known = self._column_map
+        known, attempts = self._column_map, itertools.count()
 
         def pin_all(question: Question) -> tuple[tuple[Schema, list[Cut]], list[Survey]]:
             while True:
                 schema = self._settled.known
-                terms = Terms(question, schema.grown_width, with_backing)
-                cuts = collect(
+                terms = Terms(next(attempts), question, schema.grown_width, with_backing)
+                replies = collect(
                     self.backend.submit(
                         shard, Shard.pin, pin, lease, known_edition(known, shard), labels, terms
                     )
                     for shard in range(self.backend.shards)
                 )
+                if len(cuts := [cut for cut in replies if cut is not None]) < len(replies):
+                    continue
                 width = None if schema.columns is None else len(schema.columns)
                 if all(cut.width == width and cut.pinned.schema.revision <= schema.revision for cut in cuts):
                     return (schema, cuts), [cut.survey for cut in cuts]

@@ -69,6 +69,7 @@ class Receipt(NamedTuple):
 class Terms(NamedTuple):
     """What makes the pins of all shards one version of the store."""
 
+    attempt: int = 0
     question: Question = Question()
     width: int = 0  # to widen to first
     with_backing: bool = False
@@ -257,9 +258,14 @@ class Shard:
         known_edition: tuple[str, int] | None,
         labels: bool,
         terms: Terms = _ANY_MOMENT,
-    ) -> Cut:
-        """Keep the present version until `unpin`, or until `lease` seconds pass without `renew`."""
+    ) -> Cut | None:
+        """Keep the present version until `unpin`, or until `lease` seconds pass without `renew`.
+
+        A later attempt replaces it. Returns None for one that has been made before.
+        """
         with self._turn():
+            if not self._traffic.is_new_attempt(pin, terms.attempt):
+                return None
             table, status = self._table, self._status()
             if terms.width:
                 table.widen(terms.width)

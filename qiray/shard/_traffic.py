@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from qiray.shard._open_batches import OpenBatch, Standing
 
+_REMEMBERED_PINS = 1024
 _LONG_AGO = 1e9  # the silence about a batch whose writer has gone on to later ones
 
 
@@ -40,6 +41,7 @@ class Traffic:
         self._heard: dict[str, tuple[int, float]] = {}
         self._abandoned: dict[str, set[int]] = {}
         self._holds: dict[str, float] = {}
+        self._attempts: dict[str, int] = {}
 
     def expect_earlier_writers(self) -> None:
         """Writers outlive the restart of a shard, but not the opening of the store that they wrote to."""
@@ -63,6 +65,15 @@ class Traffic:
             return math.inf
         sequence, heard = self._heard.get(batch.writer, (batch.sequence, self._restarted))
         return time.monotonic() - heard if sequence <= batch.sequence else _LONG_AGO
+
+    def is_new_attempt(self, pin: str, attempt: int) -> bool:
+        """A call that was sent twice must not replace the version that its reader has begun to read."""
+        if attempt <= self._attempts.get(pin, -1):
+            return False
+        self._attempts[pin] = attempt
+        if len(self._attempts) > _REMEMBERED_PINS:
+            del self._attempts[next(iter(self._attempts))]
+        return True
 
     def hold(self, hold: Hold) -> None:
         self._holds.setdefault(hold.name, time.monotonic() + hold.seconds)

@@ -21,6 +21,8 @@ from qiray.client._sending import Senders
 from qiray.data._batches import NOTHING, Entries
 from qiray.shard import _ledger
 from qiray.shard._ledger import Ledger
+from qiray.shard._ledger_merge import whole_records
+from qiray.shard._ledger_tables import ledger_from_arrow
 from qiray.shard._open_batches import OpenBatches
 from qiray.shard._reservations import Claims
 from qiray.shard._shard import Shard
@@ -63,6 +65,7 @@ class Schedule:
 
     def run(self):
         self._storm()
+        self._check_reading_of_logs()
         client = self._client()
         self._check_incomplete(client)
         if self.rng.random() < 0.6:
@@ -82,11 +85,11 @@ class Schedule:
             tasks += [self._thread(self._writer, client, free) for _ in range(rng.randint(1, 2))]
         tasks += [self._thread(self._reader, self._client()) for _ in range(rng.randint(1, 2))]
         for _ in range(rng.randint(0, 2)):
-            shard, when = rng.randrange(len(cluster.shards)), rng.random() * rng.choice([0.1, 1, 20])
-            if rng.random() < 0.5:
+            shard, when = rng.randrange(len(cluster.shards)), rng.random() * rng.choice([0.02, 0.2, 20])
+            if rng.random() < 0.4:
                 world.after(when, lambda shard=shard: cluster.restart(shard))
             else:
-                world.after(when, lambda shard=shard: cluster.freeze(shard, rng.choice([2, 20, 45])))
+                world.after(when, lambda shard=shard: cluster.freeze(shard, rng.choice([15, 40, 40])))
         world.wait()  # until the last late call has landed
         cluster.stormy = False
         for task in tasks:
@@ -225,6 +228,17 @@ class Schedule:
             if 0 < count < batch.size:
                 partial.append(batch)
         return partial
+
+    def _check_reading_of_logs(self):
+        """A read-only opening reads each shard's log as far as it has got just then."""
+        stored = [shard.stored for shard in self.cluster.shards]
+        tails = [shard.log[: self.rng.randint(0, len(shard.log))] for shard in self.cluster.shards]
+        bases = [Ledger() if ledger is None else ledger_from_arrow([ledger]) for _, ledger in stored]
+        keep, is_whole = whole_records(bases, [[ticket for _, ticket in tail] for tail in tails])
+        records = itertools.compress(itertools.chain(*tails), itertools.chain(*keep))
+        parts = [entries for entries, _ in stored] + [batch for batch, _ in records if len(batch.rows)]
+        assert is_whole or any(ledger is not None for _, ledger in stored)
+        assert not (is_whole and self._check(joined(parts), (), {})), "a reader of the logs sees a part"
 
     def _check_incomplete(self, client):
         """A batch with an id also counts as in part if only a shard with none of its rows lacks it."""

@@ -160,6 +160,7 @@ class Cluster:
 
     def freeze(self, index, seconds):
         self._thaws[index] = self.world.now + seconds
+        self.world.after(seconds, lambda: None)  # the storm lasts until then
 
     def restart(self, index):
         old = self.shards[index]
@@ -173,17 +174,21 @@ class Cluster:
         ledgers = ledgers if shards == len(ledgers) else resharded(ledgers, shards)
         self.shards = [
             LoggedShard(index, (whole.take(group), ledger_to_arrow(ledger)), [], restarted=False)
-            for index, (group, ledger) in enumerate(zip(split_by_shard(whole.rows, shards), ledgers, strict=True))
+            for index, (group, ledger) in enumerate(
+                zip(split_by_shard(whole.rows, shards), ledgers, strict=True)
+            )
         ]
         self._thaws = [0.0] * shards
 
     def deliver(self, index, method, arguments, on_reply):
-        world = self.world
+        world, addressee = self.world, self.shards[index]
 
         def arrive():
             if world.now < self._thaws[index]:  # what has piled up runs in any order
                 world.after(self._thaws[index] - world.now + 0.01 * world.rng.random(), arrive)
                 return
+            if method is Shard.pin and self.shards[index] is not addressee:
+                return  # Ray ties a call to one incarnation. Writes cope even without that
             try:
                 outcome = self.shards[index].run(method, arguments)
             except Exception as error:

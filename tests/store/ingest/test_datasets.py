@@ -101,18 +101,18 @@ def test_a_rerun_with_other_records_is_refused(store):
     assert store.mass == 40
 
 
-def test_a_rerun_that_the_store_has_forgotten_is_refused(ray_cluster, monkeypatch):
+def test_a_rerun_is_exact_after_any_number_of_ids_and_the_marks_go_with_the_run(ray_cluster, monkeypatch):
     monkeypatch.setattr(_ledger, "REMEMBERED_IDS", 5)
     store = qiray.Store()
     monkeypatch.setattr(store._client.backend, "remote", True)
     sink = started(store, op="add")
     sink.write([ONES], TASK)
-    for number in range(5):
+    for number in range(6):
         store.delete_rows([], batch_id=str(number))
-    with pytest.raises(qiray.UnavailableError, match="no longer knows"):
-        sink.write([ONES], TASK)
-    sink.on_write_failed(None)
+    assert sink.write([ONES], TASK).entries == 40
+    sink.on_write_complete(SimpleNamespace(write_returns=[]))
     assert store.mass == 40
+    assert list(store._client.batch_ids("dataset").values()) == [True]
 
 
 def test_an_unfinished_run_can_be_set_again_but_not_added_again(store):
