@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.sparse import csr_array
 
-from qiray._errors import InputError, SnapshotLostError
+from qiray._errors import InputError, SnapshotLostError, StorageError
 from qiray.backends._protocol import Backend, call_all, collect
 from qiray.client import _admission as admission
 from qiray.client import _draws as draws
@@ -225,7 +225,8 @@ class Client:
                 width = None if schema.columns is None else len(schema.columns)
                 if all(cut.width == width and cut.pinned.schema.revision <= schema.revision for cut in cuts):
                     return (schema, cuts), [cut.survey for cut in cuts]
-                self.refreshed_schema()
+                if self.refreshed_schema().revision == schema.revision:
+                    raise StorageError("a shard has more columns than the manifest lists; restore a backup")
 
         schema, cuts = self._cuts.at_one_cut(pin_all)
         parts = [cut.pinned for cut in cuts]
