@@ -103,7 +103,7 @@ class Ledger:
     def record(self, ticket: Ticket) -> None:
         if ticket.note is not None:
             self._take_note(ticket.note)
-        if ticket.shards:
+        if ticket.shards or ticket.batch_id is not None:
             self.open.add(OpenBatch.of(ticket))
         if ticket.writer is not None:
             _remember(self.writers, ticket.writer, ticket.sequence, REMEMBERED_WRITERS, self.open.by_writer)
@@ -123,7 +123,7 @@ class Ledger:
             self.left_out.add(OpenBatch.of(ticket).name)
 
     def _finish(self, batch_id: str) -> None:
-        _remember(self.batches, batch_id, None, REMEMBERED_IDS, self.open.by_id)
+        _remember(self.batches, batch_id, None, REMEMBERED_IDS, self.open.by_name)
         self._marks.pop(batch_id, None)
         self._marks.get(root_of(batch_id), {}).pop(batch_id, None)
         self.claims.release(batch_id)

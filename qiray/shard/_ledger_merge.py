@@ -37,6 +37,8 @@ def whole_records(bases: list[Ledger], tails: list[list[Ticket]]) -> tuple[list[
 
     A batch that is in part is left out, with the later ones of its writer. Also returns whether that was
     enough: a part that is in a checkpoint cannot be left out. A dismissed batch stays as it is.
+
+    Every log must have been read to its end after all the checkpoints were chosen.
     """
     dismissed = {
         (ticket.note.name, *ticket.note.numbers)

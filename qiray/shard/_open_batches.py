@@ -24,6 +24,11 @@ class OpenBatch(NamedTuple):
         """What users call it."""
         return f"unnamed-{self.writer}-{self.sequence}" if self.batch_id is None else root_of(self.batch_id)
 
+    def completes(self, attempt: "OpenBatch") -> bool:
+        """For two of one name: whether a shard that has this one needs nothing of the other."""
+        finishes_all = self.step == FINISHED and self.batch_id == self.name
+        return finishes_all or (self.batch_id == attempt.batch_id and self.step >= attempt.step)
+
 
 class OpenBatches:
     """For each writer, enough of its batches to tell whether any of them is missing elsewhere.
@@ -36,7 +41,7 @@ class OpenBatches:
         self.edition = edition
         """Changes when batches are closed, which hides them from a reader who is halfway through pinning."""
         self.by_writer: dict[str, list[OpenBatch]] = {}
-        self.by_id: dict[str, list[OpenBatch]] = {}
+        self.by_name: dict[str, list[OpenBatch]] = {}
         for batch in batches:
             self._insert(batch)
 
@@ -44,15 +49,17 @@ class OpenBatches:
         return (batch for batches in self.by_writer.values() for batch in batches)
 
     def add(self, batch: OpenBatch) -> None:
+        if batch.batch_id is not None:
+            for attempt in self.by_name.get(batch.name, [])[:]:
+                if attempt.writer != batch.writer and batch.completes(attempt):
+                    self._remove(attempt)
+        if not batch.shards:
+            return
         covered = 0
         for earlier in self.by_writer.get(batch.writer, [])[::-1]:
             if not earlier.shards & ~covered:
                 self._remove(earlier)
             covered |= earlier.shards
-        # A batch that is sent again takes the place of the attempts before it.
-        for attempt in self.by_id.get(batch.batch_id or "", [])[:]:
-            if attempt.writer != batch.writer and attempt.step == batch.step:
-                self._remove(attempt)
         self._insert(batch)
 
     def close(self, writer: str, sequence: int) -> None:
@@ -63,15 +70,13 @@ class OpenBatches:
 
     def _insert(self, batch: OpenBatch) -> None:
         self.by_writer.setdefault(batch.writer, []).append(batch)
-        if batch.batch_id is not None:
-            self.by_id.setdefault(batch.batch_id, []).append(batch)
+        self.by_name.setdefault(batch.name, []).append(batch)
 
     def _remove(self, batch: OpenBatch) -> None:
-        for index, key in (self.by_writer, batch.writer), (self.by_id, batch.batch_id):
-            if key is not None:
-                index[key].remove(batch)
-                if not index[key]:
-                    del index[key]
+        for index, key in (self.by_writer, batch.writer), (self.by_name, batch.name):
+            index[key].remove(batch)
+            if not index[key]:
+                del index[key]
 
 
 class Standing(NamedTuple):

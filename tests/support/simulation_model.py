@@ -232,7 +232,8 @@ class Schedule:
     def _check_reading_of_logs(self):
         """A read-only opening reads each shard's log as far as it has got just then."""
         stored = [shard.stored for shard in self.cluster.shards]
-        tails = [shard.log[: self.rng.randint(0, len(shard.log))] for shard in self.cluster.shards]
+        logs = zip(self.cluster.shards, self.cluster.logged_at_checkpoint, strict=True)
+        tails = [shard.log[: self.rng.randint(least, len(shard.log))] for shard, least in logs]
         bases = [Ledger() if ledger is None else ledger_from_arrow([ledger]) for _, ledger in stored]
         keep, is_whole = whole_records(bases, [[ticket for _, ticket in tail] for tail in tails])
         records = itertools.compress(itertools.chain(*tails), itertools.chain(*keep))

@@ -156,6 +156,7 @@ class Cluster:
         self.world, self.stormy = world, False
         nothing = Entries("set", np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
         self.shards = [LoggedShard(index, (nothing, None), [], False) for index in range(shards)]
+        self.logged_at_checkpoint = [0] * shards
         self._thaws = [0.0] * shards
 
     def freeze(self, index, seconds):
@@ -166,6 +167,7 @@ class Cluster:
         old = self.shards[index]
         if self.world.rng.random() < 0.5:
             old.checkpoint()
+            self.logged_at_checkpoint = [len(shard.log) for shard in self.shards]
         self.shards[index] = LoggedShard(index, old.stored, old.log, restarted=True)
 
     def reopen(self, shards):

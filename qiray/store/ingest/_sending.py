@@ -124,5 +124,5 @@ def _resumable(client: Client, batch_id: str, known: dict[str, bool], size: int 
     if earlier is None:
         return _Numbers(reserved, None)
     # Format 1 held a file's numbers by making its last row exist, so that one does not count.
-    stop = reserved.stop if size is None else reserved.start + size - 1
+    stop = reserved.stop if size is None else min(reserved.stop, reserved.start + size - 1)
     return _Numbers(reserved, numbering.largest_row_key(client.backend, below=stop))
