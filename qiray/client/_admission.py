@@ -17,6 +17,13 @@ NOT_A_COLUMN = "which is not a column of this dense store; add it with store.add
 
 def check(batch: Batch, schema: Schema) -> Schema:
     """Refuse a batch that does not fit. Returns the schema that the store would have after it."""
+    if (
+        type(batch) is Entries
+        and schema.columns is None
+        and (key_type(batch.rows), key_type(batch.cols)) == (schema.row_type, schema.col_type)
+        and len(batch.rows) == len(batch.cols) == len(batch.rows if batch.values is None else batch.values)
+    ):
+        return schema  # the usual write, which may be of a single entry and in a hurry
     rows, cols = getattr(batch, "rows", None), getattr(batch, "cols", None)
     if rows is not None:
         check_key_type(rows, "rows", schema.row_type)

@@ -244,7 +244,7 @@ class Client:
     def _checked(self, batch: Batch) -> tuple[Schema, Schema]:
         """The schema as it is known, and as it would be after the batch."""
         known = self.schema()
-        if isinstance(batch, DeleteColumns) or (isinstance(batch, Entries) and batch.op == "delete"):
+        if type(batch) is DeleteColumns or (type(batch) is Entries and batch.op == "delete"):
             known = self._settled.with_all(batch.cols)  # these take an unknown column for an empty one
         try:
             return known, admission.check(batch, known)

@@ -1,7 +1,7 @@
 """The writes that a shard applies. Their arrays have been checked; `_admission` fits them to a store."""
 
 from dataclasses import dataclass, fields, replace
-from typing import ClassVar, Literal, Self, TypeAlias
+from typing import Any, ClassVar, Literal, Self, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -38,10 +38,21 @@ class Entries(_ByRow):
 
     def is_compact(self) -> bool:
         """False for a slice of long Arrow arrays, which would travel with all their text."""
-        return all(
-            isinstance(keys, np.ndarray) or keys.get_total_buffer_size() < 4096
-            for keys in (self.rows, self.cols)
-        )
+        return _is_compact(self.rows) and _is_compact(self.cols)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Plain numbers pickle several times faster than arrays of one."""
+        if len(self.rows) == 1 and type(self.rows) is type(self.cols) is type(self.values) is np.ndarray:
+            return _one_entry, (self.op, self.rows.item(), self.cols.item(), self.values.item())
+        return Entries, (self.op, self.rows, self.cols, self.values)
+
+
+def _one_entry(op: Literal["set", "add"], row: int, col: int, value: float) -> Entries:
+    return Entries(op, np.array([row], np.int64), np.array([col], np.int64), np.array([value]))
+
+
+def _is_compact(keys: Keys) -> bool:
+    return isinstance(keys, np.ndarray) or keys.get_total_buffer_size() < 4096
 
 
 @dataclass(frozen=True)

@@ -87,6 +87,11 @@ class Schema:
             return self
         return replace(self, encoding=encoding, revision=self.revision + 1)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without the names of its fields, as it goes with every write."""
+        types = self.row_type, self.col_type, self.target_shape
+        return Schema, (self.columns, *types, self.revision, self.former_widths, self.encoding)
+
     def to_json(self) -> dict[str, Any]:
         """All but the columns."""
         return {

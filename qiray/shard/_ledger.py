@@ -18,8 +18,6 @@ from qiray.shard._tickets import FINISHED, Note, Ticket, root_of
 REMEMBERED_IDS = 100_000
 REMEMBERED_WRITERS = 65_536
 
-Coverage = tuple[int, ...]
-
 
 class Mark(NamedTuple):
     """How far a batch id has got: the last step that the shard has applied.
@@ -41,8 +39,8 @@ class Ledger:
     `batches`, `writers` and `epochs` keep only the latest, oldest first. A mark stays until its id finishes.
     """
 
-    def __init__(self, batches: Iterable[tuple[str, Any]] = ()) -> None:
-        self.batches: OrderedDict[str, Any] = OrderedDict(batches)
+    def __init__(self) -> None:
+        self.batches: OrderedDict[str, None] = OrderedDict()
         self.writers: OrderedDict[str, int] = OrderedDict()
         self.epochs: OrderedDict[str, int] = OrderedDict()
         self.open = OpenBatches()
@@ -71,16 +69,12 @@ class Ledger:
         if ticket.batch_id is None:
             return False
         if ticket.step is None:
-            return self.batches.get(ticket.batch_id, ()) is None
+            return ticket.batch_id in self.batches
         return self.mark(ticket.batch_id).step >= ticket.step
 
     def mark(self, batch_id: str) -> Mark:
         """When a user's id finishes, so do those derived from it."""
         root = root_of(batch_id)
-        if coverage := self.batches.get(batch_id):
-            return Mark(
-                -1, tuple((a, b, FINISHED) for a, b in zip(coverage[::2], coverage[1::2], strict=True))
-            )
         if batch_id in self.batches or root in self.batches:
             return _DONE
         return self._marks.get(root, {}).get(batch_id, _UNKNOWN)
@@ -94,7 +88,7 @@ class Ledger:
     def ids(self, prefix: str) -> dict[str, bool]:
         """The known ids with a prefix, and whether each has finished here."""
         unfinished = {name: False for name, _ in self.marks() if name.startswith(prefix)}
-        return unfinished | {n: done is None for n, done in self.batches.items() if n.startswith(prefix)}
+        return unfinished | {name: True for name in self.batches if name.startswith(prefix)}
 
     def standing(self, writers: Iterable[str], batch_ids: Iterable[str]) -> Standing:
         sequences = {writer: self.writers.get(writer, -1) for writer in writers}

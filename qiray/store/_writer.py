@@ -18,13 +18,12 @@ from qiray.data._batches import Entries
 from qiray.data._keys import as_keys, brief, is_scalar, key_type, keys_to_numpy
 from qiray.data._schema import Schema
 from qiray.data._values import MAX_MAGNITUDE, as_count, as_values
+from qiray.typing import Key
 
 _OPS: tuple[Literal["set", "add", "delete"], ...] = ("set", "add", "delete")
 _SET, _ADD, _DELETE = range(3)
 _MAX_PENDING = 2
 _NUMPY = (np.int32, np.int64, np.float32, np.float64, np.str_)  # what a loop over an array usually gives
-
-Key = int | str
 
 _open_writers: "dict[BufferedWriter, Client]" = {}
 
@@ -64,6 +63,14 @@ class BufferedWriter:
 
     If a batch fails, every later event is refused with that error. Nothing that was taken is dropped: `flush`
     tries again, and applies nothing twice. Thread-safe, and a context manager.
+
+    Examples:
+        >>> store = qiray.Store()
+        >>> with store.writer() as writer:
+        ...     writer.add("ann", "tea", 1)
+        ...     writer.add("ann", "tea", 1)
+        >>> float(store.get("ann", "tea"))
+        2.0
     """
 
     def __init__(self, client: Client, max_events: int, max_age: float | None) -> None:
@@ -86,15 +93,44 @@ class BufferedWriter:
         atexit.register(self.close)
 
     def set(self, row: Key, col: Key, value: float) -> None:
-        """Overwrite one entry."""
+        """Overwrite one entry.
+
+        Args:
+            row: The key of its row.
+            col: The key of its column.
+            value: Its new value.
+
+        Raises:
+            InputError: A key or the value does not fit the store.
+            QirayError: The writer is closed, or an earlier batch has failed.
+        """
         self._take(_SET, row, col, value)
 
     def add(self, row: Key, col: Key, value: float) -> None:
-        """Add to one entry."""
+        """Add to one entry.
+
+        Args:
+            row: The key of its row.
+            col: The key of its column.
+            value: What to add.
+
+        Raises:
+            InputError: A key or the value does not fit the store.
+            QirayError: The writer is closed, or an earlier batch has failed.
+        """
         self._take(_ADD, row, col, value)
 
     def delete(self, row: Key, col: Key) -> None:
-        """Remove one entry, if it is there."""
+        """Remove one entry, if it is there.
+
+        Args:
+            row: The key of its row.
+            col: The key of its column.
+
+        Raises:
+            InputError: A key does not fit the store.
+            QirayError: The writer is closed, or an earlier batch has failed.
+        """
         self._take(_DELETE, row, col, 0.0)
 
     @property
@@ -104,12 +140,20 @@ class BufferedWriter:
             return self._taken - self._written
 
     def flush(self) -> None:
-        """Wait until the store has every event taken so far."""
+        """Wait until the store has every event taken so far.
+
+        Raises:
+            QirayError: A batch failed. Its events are kept, and another `flush` tries them again.
+        """
         with self._changed:
             self._flush()
 
     def close(self) -> None:
-        """Flush and stop. If that fails the writer stays open, and can be closed again."""
+        """Flush and stop. If that fails the writer stays open, and can be closed again.
+
+        Raises:
+            QirayError: As for `flush`.
+        """
         atexit.unregister(self.close)
         _open_writers.pop(self, None)  # a failure is reported once, here
         with self._changed:
