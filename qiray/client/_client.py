@@ -88,7 +88,9 @@ class Client:
     def stream(self, writes: Iterable[Write | tuple[Batch, str | None]]) -> WriteCounts:
         """Check and write batches in order, keeping all shards busy and two batches in memory."""
         sender = self._senders.take()
-        return self._sent(sender, sender.stream(self._parcel(Write(*write)) for write in writes))
+        return self._sent(
+            sender, sender.stream(self._parcel(Write(*write), must_copy=True) for write in writes)
+        )
 
     def repeatable_writes(self) -> Callable[[Batch], None]:
         """A function that writes batches, for one thread. After a failure it must get the same one again.
@@ -253,12 +255,12 @@ class Client:
                 raise
         return latest, admission.check(batch, latest)
 
-    def _parcel(self, write: Write) -> Parcel:
+    def _parcel(self, write: Write, must_copy: bool = False) -> Parcel:
         known, schema = self._checked(write.batch)
         if schema is not known:
             schema = self._settled.settle(schema)
         batch = admission.for_shards(write.batch, schema)
-        return Parcel(write, split(batch, self.backend, everywhere=write.batch_id is not None), schema)
+        return Parcel(write, split(batch, self.backend, write.batch_id is not None, must_copy), schema)
 
     def _sent(self, sender: Sender, counts: WriteCounts) -> WriteCounts:
         self._senders.put_back(sender)

@@ -66,7 +66,7 @@ class Cuts:
         if not self._examined.issuperset(gaps):
             self._warn_of(self._outwait(gaps))
             self._examined = set(gaps)
-        if max(len(survey.silences) for survey in surveys) > _MANY_OPEN:
+        if max(len(survey.silences) for survey in surveys) > len(gaps) + _MANY_OPEN:
             self._close_whole(surveys)
         return result
 

@@ -81,12 +81,20 @@ def check_batch_id(batch_id: object) -> None:
         )
 
 
-def split(batch: Batch, backend: Backend, everywhere: bool) -> dict[int, Batch]:
-    """Every shard hears of a batch with an id, so that all of them refuse that id later."""
+def split(batch: Batch, backend: Backend, everywhere: bool, must_copy: bool) -> dict[int, Batch]:
+    """Every shard hears of a batch with an id, so that all of them refuse that id later.
+
+    A stream `must_copy`, since its source may fill the same arrays again while they are being sent.
+    """
     shards = backend.shards
     if isinstance(batch, DeleteColumns) or (shards == 1 and not backend.remote):
         return dict.fromkeys(range(shards), batch)
-    if isinstance(batch, Entries) and len(batch.rows) == 1 and not everywhere and batch.is_compact():
+    if (
+        isinstance(batch, Entries)
+        and len(batch.rows) == 1
+        and not (everywhere or must_copy)
+        and batch.is_compact()
+    ):
         return {(int(key_hashes(batch.rows)[0]) >> 32) * shards >> 32: batch}
     everywhere |= isinstance(batch, Declare)
     groups = enumerate(split_by_shard(batch.rows, shards))
@@ -290,5 +298,5 @@ def _signal(backend: Backend, method: Callable[[Shard, str, int], None], ticket:
     """Tell a batch's shards something that may as well get lost."""
     for shard in range(backend.shards):
         if ticket.shards >> shard & 1:
-            with contextlib.suppress(QirayError):
+            with contextlib.suppress(Exception):
                 backend.submit(shard, method, ticket.writer or "", ticket.sequence)

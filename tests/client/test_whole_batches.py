@@ -59,8 +59,8 @@ def test_busy_writers_are_never_seen_halfway_and_keep_going(make_store):
     with ThreadPoolExecutor() as pool:
         writers = [pool.submit(keep_adding, col) for col in range(3)]
         try:
-            snapshots = 0
-            while snapshots < 30 or values.min() < 10:  # noqa: F821
+            values, snapshots = np.zeros(1), 0
+            while snapshots < 30 or values.min() < 10:
                 values, snapshots = store.to_matrix().values.toarray(), snapshots + 1
                 assert (values == values[0]).all()
         finally:

@@ -12,7 +12,7 @@ from qiray.cli._file_ids import FileIds
 from qiray.formats import _pieces
 from qiray.shard import _ledger
 
-FIXTURES = Path(__file__).parents[2] / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 ONES = pa.table({"row": np.arange(200), "col": np.zeros(200, int), "value": np.ones(200)})
 
 
