@@ -6,11 +6,12 @@ import threading
 import time
 import uuid
 import weakref
+from collections import deque
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qiray._errors import InputError, QirayError, UnavailableError
 from qiray.backends._coordinator import Coordinator
@@ -25,6 +26,7 @@ from qiray.shard._tickets import Ticket
 
 MAX_BATCH_ID = 1024
 HEARTBEAT_SECONDS = 1.0
+_BATCHES_AHEAD = 4
 
 
 class Write(NamedTuple):
@@ -168,6 +170,7 @@ class Sender:
     def __init__(self, senders: Senders, name: str) -> None:
         self._senders, self._backend, self._name = senders, senders.backend, name
         self._sequence = 1
+        self._last_ahead = 0
         self._cancelled = False
 
     def send(self, parcel: Parcel) -> list[Receipt]:
@@ -176,7 +179,7 @@ class Sender:
             return []
         shards = sum(1 << shard for shard in parts) if len(parts) > 1 else 0
         senders, receipts = self._senders, list[Receipt]()
-        ticket = Ticket(write.batch_id, self._name, self._sequence, shards, write.step, senders.epoch)
+        ticket = self._ticket(write, shards)
         try:
             if shards and self._backend.remote:
                 senders.vouch_for(self._name, ticket)
@@ -197,37 +200,64 @@ class Sender:
         return receipts
 
     def stream(self, parcels: Iterable[Parcel]) -> WriteCounts:
-        """Remote shards work on one batch while the next is read, checked and split.
-
-        A thread sees each batch through, because readers wait for it and the next may be long in coming.
-        """
+        """The shards work on one batch while the next is read, checked and split."""
         counts = WriteCounts()
-        in_flight: list[tuple[Write, Callable[[], list[Receipt]]]] = []
+        in_flight: deque[tuple[Write, Callable[[], list[Receipt]]]] = deque()
 
-        def finish() -> None:
-            for write, outcome in in_flight.copy():
-                in_flight.clear()
-                counts.add(outcome())
+        def finish(leaving: int) -> None:
+            while len(in_flight) > leaving:
+                write, outcome = in_flight.popleft()
+                try:
+                    counts.add(outcome())
+                except BaseException:
+                    in_flight.clear()
+                    raise
                 if write.then is not None:
                     write.then()
 
         try:
             try:
                 for parcel in parcels:
-                    finish()
                     if self._backend.remote:
+                        finish(leaving=0)
+                        # A thread sees it through: readers wait for it, and the next may be long in coming.
                         in_flight.append((parcel.write, in_background(partial(self.send, parcel))))
                     else:
-                        in_flight.append((parcel.write, partial(self.send, parcel)))
-                        finish()
+                        outcome, is_stored = self._send_ahead(parcel)
+                        in_flight.append((parcel.write, outcome))
+                        finish(leaving=0 if is_stored else _BATCHES_AHEAD)
             finally:
-                finish()
-        except BaseException as error:
-            if not isinstance(error, Exception):  # Ctrl-C leaves the thread running
-                self._cancelled = True
-                self._senders.begin_epoch()
+                finish(leaving=0)
+        except BaseException:
+            self._cancelled = True  # after Ctrl-C, its thread may still be running
+            self._senders.begin_epoch()
             raise
+        self._last_ahead = 0
         return counts
+
+    def _send_ahead(self, parcel: Parcel) -> tuple[Callable[[], list[Receipt]], bool]:
+        """Returns what waits for the batch, and whether it is stored already.
+
+        A store's only shard may apply the next batches while a bucket is still taking this one. Several
+        shards may not: a crash would leave them more than one batch apart.
+        """
+        if self._backend.shards > 1 or not parcel.parts:
+            receipts = self.send(parcel)
+            return lambda: receipts, True
+        write, parts, schema = parcel
+        while True:
+            ticket = self._ticket(write, shards=0)._replace(follows=self._last_ahead)
+            reply: Any = self._backend.submit(0, Shard.write, parts[0], schema.without_columns(), ticket)
+            is_stored = getattr(reply, "wait", None) is None  # a durable shard's `Pending` has these two
+            receipt = reply.result() if is_stored else reply.value
+            if receipt.declined is None:  # else another thread's write has failed just now
+                break
+        self._last_ahead = self._sequence if receipt.applied else self._last_ahead
+        self._sequence += 1
+        return lambda: [reply.result()], is_stored
+
+    def _ticket(self, write: Write, shards: int) -> Ticket:
+        return Ticket(write.batch_id, self._name, self._sequence, shards, write.step, self._senders.epoch)
 
     def _deliver(self, parts: dict[int, Batch], schema: Schema, ticket: Ticket, done: list[Receipt]) -> None:
         """A batch that has begun anywhere insists, and so does one that has given way to readers once."""

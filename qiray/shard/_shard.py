@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from qiray._errors import UnavailableError
+from qiray._errors import StorageError, UnavailableError
 from qiray._portable import PortableResult
 from qiray.data._batches import NOTHING, Batch
 from qiray.data._keys import Keys
@@ -142,6 +142,8 @@ class Shard:
         """O(log nd) an entry, amortised. `schema` comes without its columns."""
         with self._turn():
             ledger, open_writers = self._ledger, len(self._ledger.open.by_writer)
+            if ticket.follows and ticket.follows > ledger.writers.get(ticket.writer or "", 0):
+                raise StorageError(f"shard {self._index} could not store the batch before this one")
             is_seen = ledger.has_seen(ticket)
             if not is_seen and (declined := self._objection(ticket)) is not None:
                 return Receipt(self._status(), False, declined=declined)

@@ -28,6 +28,7 @@ class Ticket(NamedTuple):
     epoch: int = 0  # how many of the handle's writes have failed
     note: Note | None = None
     insists: bool = False  # that it be applied even while a reader holds back new batches. Not logged
+    follows: int = 0  # a batch of the writer that was not yet durable when this was sent. Not logged
 
     @property
     def handle(self) -> str:

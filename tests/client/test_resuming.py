@@ -1,7 +1,9 @@
 """An unfinished ingest keeps its mark and its row numbers, whatever comes before it is resumed."""
 
+import itertools
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +13,7 @@ import qiray
 from qiray.cli._file_ids import FileIds
 from qiray.formats import _pieces
 from qiray.shard import _ledger
+from qiray.shard._shard import Receipt, Shard
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ONES = pa.table({"row": np.arange(200), "col": np.zeros(200, int), "value": np.ones(200)})
@@ -127,3 +130,23 @@ def test_ingests_that_format_1_left_unfinished_resume(tmp_path, monkeypatch, sha
         rows = [*range(200), *range(2**40, 2**40 + 10)]
         assert store.get(rows, "x").tolist() == [*range(200), *range(1000, 1010)]
         assert store.shape[0] == 410
+
+
+def test_a_batch_sent_ahead_is_refused_if_the_one_before_was_not_stored(monkeypatch):
+    """As a shard in a bucket does, this one answers before it has stored a batch, and then loses it."""
+    store, writes = qiray.Store(), itertools.count()
+    submit = store._client.backend.submit
+
+    def fail():
+        raise qiray.StorageError("the put failed")
+
+    def lose_the_second(shard, method, *arguments):
+        if method is not Shard.write or next(writes) != 1:
+            return submit(shard, method, *arguments)
+        return SimpleNamespace(value=Receipt(submit(0, Shard.status).result(), True), wait=fail, result=fail)
+
+    monkeypatch.setattr(store._client.backend, "submit", lose_the_second)
+    with pytest.raises(qiray.StorageError, match="first 50 records"):
+        store.ingest(ONES, op="add", batch_id="sums")
+    store.ingest(ONES, op="add", batch_id="sums")
+    assert store.get(range(200), 0).tolist() == [1] * 200

@@ -17,16 +17,16 @@ def test_a_large_write_to_a_frozen_shard_does_not_land_on_a_later_one(ray_cluste
     rows = np.arange(300_000)
     with qiray.Store(backend="ray", shards=1) as store:
         store.set(0, 0, -1)
-        pid = store.info().shards[0].pid
+        pid, peer = store.info().shards[0].pid, store._client.backend._shards[0]
         for trial in range(3):
-            with pytest.MonkeyPatch.context() as patch:
-                patch.setattr(store._client.backend, "_timeout", 0.5)
-                os.kill(pid, signal.SIGSTOP)
-                try:
-                    with pytest.raises(qiray.UnavailableError):
-                        store.set(rows, trial, 1)
-                finally:
-                    os.kill(pid, signal.SIGCONT)
+            patience, peer.timeout = peer.timeout, 0.5
+            os.kill(pid, signal.SIGSTOP)
+            try:
+                with pytest.raises(qiray.UnavailableError):
+                    store.set(rows, trial, 1)
+            finally:
+                peer.timeout = patience
+                os.kill(pid, signal.SIGCONT)
             store.set(0, trial, 2)
         store.set(rows, 9, 1)  # by when the others have long arrived
         assert store.get(0, range(3)).tolist() == [2] * 3

@@ -100,9 +100,11 @@ class World:
             for module in _sending, _cuts, _traffic:
                 stack.enter_context(mock.patch.object(module, "time", self))
             stack.enter_context(mock.patch.object(_sending, "in_background", self.spawn))
-            names = map(str, itertools.count())
-            stack.enter_context(mock.patch.object(_client, "held_pin", lambda _: _unleased(next(names))))
+            stack.enter_context(mock.patch.object(_client, "held_pin", self._pin_without_lease))
             yield self
+
+    def _pin_without_lease(self, _):
+        return nullcontext((str(next(self._order)), None))
 
     def _next_task(self):
         while self._events:
@@ -115,10 +117,6 @@ class World:
             event = self._main
         self.current = event
         return event
-
-
-def _unleased(name):
-    return nullcontext((name, None))
 
 
 class LoggedShard(Shard):

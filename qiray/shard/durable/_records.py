@@ -25,7 +25,7 @@ _NOTE_LENGTHS = {"reserve": 3, "keep": 2, "release": 1, "dismiss": 1}
 _NARROW_FROM = 1 << 10
 
 
-def encode(batch: Batch, ticket: Ticket) -> list[Any]:
+def encode(batch: Batch, ticket: Ticket, options: pa.ipc.IpcWriteOptions = WRITE_OPTIONS) -> list[Any]:
     """Buffers to be written one after the other. The large ones are the batch's own."""
     note: dict[str, Any] = {
         "op": batch.op if isinstance(batch, Entries) else _OPERATIONS[type(batch)],
@@ -50,7 +50,7 @@ def encode(batch: Batch, ticket: Ticket) -> list[Any]:
         list(lists.values()), names=list(lists), metadata={"qiray": json.dumps(note)}
     )
     sink = Pieces()
-    with pa.ipc.new_stream(pa.PythonFile(sink, "w"), record.schema, options=WRITE_OPTIONS) as writer:
+    with pa.ipc.new_stream(pa.PythonFile(sink, "w"), record.schema, options=options) as writer:
         writer.write_batch(record)
     return sink.drain()
 
