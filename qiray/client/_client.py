@@ -146,10 +146,13 @@ class Client:
             values[group] = reply
         return values
 
-    def gather(self, rows: Keys, cols: "Keys | None" = None) -> tuple[np.ndarray, Matrix, Catalogue]:
+    def gather(
+        self, rows: Keys, cols: "Keys | None" = None, *, onto: Catalogue | None = None
+    ) -> tuple[np.ndarray, Matrix, Catalogue]:
         """Which rows exist, and all of them (empty if absent) over `cols` or the columns that they touch.
 
-        A dense block keeps -0.0 for a zero that was set.
+        A sparse store's rows come over `onto` if it is given, less the entries that it lacks. A dense block
+        keeps -0.0 for a zero that was set.
         """
         groups, wanted = self._groups(rows), None if cols is None else self._for_shards(cols)
         parts = collect(
@@ -162,7 +165,7 @@ class Client:
         elif (fixed := self._settled.with_width(max(block.shape[1] for block in blocks)).columns) is not None:
             columns, blocks = fixed, [admission.widened(block, len(fixed)) for block in blocks]
         else:
-            columns = Catalogue.union([part.cols for part in parts])
+            columns = Catalogue.union([part.cols for part in parts]) if onto is None else onto
             blocks = [renumbered(part.values, columns.positions(part.cols), len(columns)) for part in parts]
         found = np.concatenate([part.found for part in parts])
         block, order = _with_empty_rows(stack(blocks), found), restoring_order(list(groups.values()))
