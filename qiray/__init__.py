@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from qiray.models.recommender._model import Recommender, recommender
     from qiray.models.recommender._settings import RecommenderSettings
     from qiray.models.ridge._fit import RidgeFit, RidgePath
-    from qiray.models.ridge._routes import ridge
+    from qiray.models.ridge._ridge import ridge
     from qiray.models.serving._evaluation import Evaluation, evaluate
     from qiray.models.serving._ranking import Ranking
     from qiray.shard._shard import ShardInfo
@@ -89,7 +89,7 @@ _HOMES = {
     "low_rank": "models.low_rank._low_rank",
     "RidgeFit": "models.ridge._fit",
     "RidgePath": "models.ridge._fit",
-    "ridge": "models.ridge._routes",
+    "ridge": "models.ridge._ridge",
     "recommender": "models.recommender._model",
     "Recommender": "models.recommender._model",
     "RecommenderSettings": "models.recommender._settings",

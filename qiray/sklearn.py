@@ -20,7 +20,7 @@ from qiray.client._snapshot import Snapshot
 from qiray.models.low_rank._low_rank import low_rank
 from qiray.models.low_rank._model import LowRankModel
 from qiray.models.low_rank._subject import Subject
-from qiray.models.ridge._routes import ridge
+from qiray.models.ridge._ridge import ridge
 from qiray.store._store import Store, client_of
 from qiray.typing import MatrixLike, Seed, ValuesLike
 

@@ -186,9 +186,10 @@ def _all_keys(store: "qiray.Store", axis: str) -> list[int | str]:
 
     if axis == "column":
         return client_of(store).columns().array.tolist()
-    return client_of(store).on_snapshot(
-        lambda snapshot: [key for chunk in snapshot.chunks() for key in chunk.keys.tolist()]
+    parts: list[Any] = client_of(store).on_snapshot(
+        lambda snapshot: [rows.keys for rows in snapshot.chunks()]
     )
+    return [key for part in parts for key in part.tolist()]
 
 
 @command("export")

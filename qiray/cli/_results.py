@@ -22,7 +22,12 @@ if TYPE_CHECKING:
 Columns = Mapping[str, Sequence[Any]]
 
 _FORMATS = ["csv", "tsv", "parquet", "jsonl", "json"]
-_ROUTES = {"sample": "a sample", "passes": "passes over the rows", "exact": "all rows"}
+_ROUTES = {
+    "sample": "a sample",
+    "passes": "passes over the rows",
+    "exact": "all rows",
+    "maintained": "sums that the store keeps",
+}
 
 
 @dataclass(frozen=True)

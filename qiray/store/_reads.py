@@ -101,7 +101,7 @@ class Reads(Handle):
             format: By default, the one that the name shows.
             layout: "entries" writes a record for each entry. "rows", the default for a dense store, writes
                 one for each row, with its targets. "targets" writes the targets and weights alone.
-            storage_options: For an s3:// URL, as for `Store`.
+            storage_options: For an s3:// URL. By default, those that the store was opened with.
 
         Returns:
             What was written. Its `notes` name whatever the file cannot hold.
@@ -112,14 +112,16 @@ class Reads(Handle):
         """
         from qiray.store._export import export
 
-        return export(self._client, path, format=format, layout=layout, storage_options=storage_options)
+        return export(
+            self._client, path, format=format, layout=layout, storage_options=self._storage(storage_options)
+        )
 
     def backup(self, path: PathLike, *, storage_options: Mapping[str, object] | None = None) -> None:
         """Copy one version of the store, batch ids included, while its writers carry on.
 
         Args:
             path: A new or empty folder, or an s3:// prefix. `Store(path)` opens the copy.
-            storage_options: For an s3:// prefix, as for `Store`.
+            storage_options: For an s3:// prefix. By default, those that the store was opened with.
 
         Raises:
             StorageError: The destination is not empty, or cannot be written.
@@ -131,7 +133,7 @@ class Reads(Handle):
         """
         from qiray.store._backup import back_up
 
-        back_up(self._client, path, storage_options)
+        back_up(self._client, path, self._storage(storage_options))
 
     def sample_rows(self, n: int, *, rng: Seed = None) -> Sample:
         """Draw rows independently, each with probability ‖Aᵢ‖² / ‖A‖²_F. A draw takes O(log rows).

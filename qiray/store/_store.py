@@ -54,7 +54,7 @@ class Store(Writes, Reads):
         read_only: Opens a durable store as it is now, also while another process writes to it. Later writes
             are not seen. It needs no permission to write, and changes no file.
         storage_options: For an s3:// path, the endpoint, the region and the keys. By default they come from
-            the usual `AWS_*` variables.
+            the usual `AWS_*` variables. This handle's `ingest`, `export` and `backup` use them too.
 
     Raises:
         InputError: An argument is refused, or contradicts the store that is at `path`.
@@ -103,6 +103,7 @@ class Store(Writes, Reads):
                 storage_options=storage_options,
             )
         )
+        self._storage_options = storage_options
 
     @classmethod
     def from_matrix(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 from qiray.client._sending import check_batch_id
 from qiray.data._batches import Batch, DeleteColumns, DeleteRows, Entries
 from qiray.data._keys import as_keys
+from qiray.storage import is_url
 from qiray.store import _arguments as arguments
 from qiray.store._handle import Handle
 from qiray.store._writer import BufferedWriter
@@ -229,7 +230,7 @@ class Writes(Handle):
             skip_lines (int): How many lines to pass over at the top.
             progress (Progress): Called with the stage ("reading" or "writing"), the amount done, and the
                 total or None.
-            storage_options (Mapping): For an s3:// source, as for `Store`.
+            storage_options (Mapping): For an s3:// source. By default, those the store was opened with.
 
         Returns:
             What was read, guessed and skipped. Print it for a summary.
@@ -247,6 +248,8 @@ class Writes(Handle):
         from qiray.store.ingest._job import ingest
 
         given: dict[str, Any] = dict(options, row=row, col=col, value=value, target=target, weight=weight)
+        if is_url(source):
+            given["storage_options"] = self._storage(options.get("storage_options"))
         write = ingest_dataset if is_dataset(source) else ingest
         return write(self._client, source, batch_id=batch_id, op=op, on_error=on_error, **given)
 

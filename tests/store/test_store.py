@@ -56,3 +56,22 @@ def test_a_data_frames_index_is_kept_or_its_loss_is_said(recwarn):
     for refused in frame.set_axis([1, 1]), frame.set_axis([0.5, 1]), frame.to_numpy():
         with pytest.raises(qiray.InputError, match="index"):
             qiray.Store.from_matrix(refused, index=True)
+
+
+@pytest.mark.slow
+def test_a_store_uses_its_own_server_for_other_urls(monkeypatch):
+    import s3
+
+    server = s3.server()
+    # Were the options forgotten, the calls would go to a closed port.
+    for name, value in server.variables.items():
+        monkeypatch.setenv(name, "http://127.0.0.1:9" if value.startswith("http") else value)
+    file, copy = f"{server.url()}/a.csv", server.url()
+    with qiray.Store(server.url(), storage_options=server.options) as store:
+        store.set(1, 2, 3)
+        store.export(file)
+        store.ingest(file, op="add")
+        store.backup(copy)
+        assert vars(store).keys() - store.__getstate__().keys() == {"_storage_options"}
+    with qiray.Store(copy, storage_options=server.options) as restored:
+        assert restored.get(1, 2) == 6
