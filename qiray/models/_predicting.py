@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from scipy import sparse
 
 from qiray._errors import InputError, InputWarning
@@ -51,7 +52,7 @@ class Predictor:
             try:
                 return self._product_in_memory(X, coef, options)
             except InputError:
-                if not (is_table and self._has_raw_form):
+                if not (is_table and (self._has_raw_form or _has_vectors(X))):
                     raise
         with ExitStack() as stack:
             reader = self.reader(X, options, stack)
@@ -152,6 +153,12 @@ def _peeked(X: Any) -> tuple[Any, bool]:
         X = itertools.chain(first, X)
         return (X, True) if first and hasattr(first[0], "columns") else (list(X), False)
     return X, isinstance(X, list | tuple) and bool(X) and hasattr(X[0], "columns")
+
+
+def _has_vectors(table: Any) -> bool:
+    if hasattr(table, "iloc"):
+        return any(isinstance(cell, list | dict | np.ndarray) for cell in table.iloc[:1].to_numpy().flat)
+    return hasattr(table, "__arrow_c_stream__") and any(map(pa.types.is_nested, pa.table(table).schema.types))
 
 
 def _warn(notes: list[str], depth: int = 4) -> None:

@@ -194,6 +194,21 @@ def test_long_sparse_vectors_with_keys():
     table = pa.table({"id": ["b", "a"], "features": vectors, "y": [4, 6]})
     fit = qiray.ridge(qiray.Store.from_file(table, row="id", target="y"), 0, fit_intercept=False)
     assert fit.predict(table, row="id", target="y") == pytest.approx([4, 6])
+    for vectors_alone in table.select(["features"]), table.select(["features"]).to_pandas():
+        assert fit.predict(vectors_alone) == pytest.approx([4, 6])
+
+
+def test_numbered_columns_are_taken_by_position_only_where_names_say_nothing():
+    fit = qiray.ridge(qiray.Store.from_matrix(np.eye(3), [1, 2, 3]), 0, fit_intercept=False)
+    for text, expected in ("a,b,c\n1,0,0\n", 1), ("row,col,value\n5,2,4\n", 12):
+        Path("t.csv").write_text(text)
+        assert fit.predict("t.csv") == pytest.approx([expected])
+    for fields, message in (
+        (["7", "8", "9"], "has no column"),
+        (["row", "col", "value"], "none is in a column"),
+    ):
+        with pytest.raises(qiray.InputError, match=message):
+            fit.predict(written(pd.DataFrame([[7, 8, 9]], columns=fields), "t.parquet"))
 
 
 def test_a_record_of_empty_cells_keeps_its_place(fit):

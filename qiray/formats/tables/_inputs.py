@@ -223,6 +223,8 @@ class InputReader:
             np.concatenate([np.zeros(0), *(batch.values for batch in entries)]),
             np.flatnonzero(j >= 0),
         )
+        if len(j) and not len(kept):
+            raise InputError(f"{self.name} was read as entries, and none is in a column of the model.")
         if entries and entries[0].op == "set":  # the last of a repeated pair wins, as in a store
             kept = kept[::-1][np.unique((i * len(self._columns) + j)[kept[::-1]], return_index=True)[1]]
         matrix = coo_array((values[kept], (i[kept], j[kept])), shape=(len(rows), len(self._columns)))

@@ -13,7 +13,7 @@ from qiray.formats._buffers import as_text, select, strings, to_mask
 from qiray.formats._findings import counted, show_all
 from qiray.formats._options import Field
 from qiray.formats.tables._encoding import Encoding
-from qiray.formats.tables._names import ROW_KEY, TARGET, WEIGHT, is_index, is_reserved, plain
+from qiray.formats.tables._names import ROW_KEY, TARGET, WEIGHT, is_index, is_reserved, names_entries, plain
 from qiray.formats.tables._roles import RowRoles
 from qiray.formats.tables._table import SourceTable
 
@@ -72,7 +72,10 @@ def match_fields(
     free = [i for i in range(table.width) if i not in used]
     if table.names:
         _take_by_name(match, table.names, free, names, given.get("categorical", []))
-    is_positional = not table.names or isinstance(known.keys, np.ndarray)
+    # Names say nothing about numbered columns, unless they are numbers too or those of a table of entries.
+    header = table.names or []
+    is_telling = names_entries(header) or any(name.lstrip("-").isdigit() for name in header)
+    is_positional = not header or (isinstance(known.keys, np.ndarray) and not is_telling)
     if not encoding and is_positional and not roles.features and len(free) == len(known):
         roles.features, match.columns = free, names.keys.tolist()
         match.by_order = not isinstance(known.keys, np.ndarray)
