@@ -16,8 +16,6 @@ from writes import ROWS_OF_10M, entries_table, ingest_seconds
 
 import qiray
 from qiray._workloads import ratings, tall
-from qiray.kernels._panels import empty_panels
-from qiray.sketch._jobs import GramTimes
 
 SCRIPT = """
 import sys
@@ -112,14 +110,26 @@ def memory_of_a_pass(shards, columns):
     """Bytes: the peak that it allocates, and how much of Ray's object store it writes or reads."""
     import ray
 
-    from qiray.backends.ray._internals import connection
+    class GramTimes:  # defined here so that it travels as code
+        labelled, size = False, columns
 
-    if connection() is not None:
-        ray.shutdown()  # pages that an earlier Ray touched would not be counted again
+        def __init__(self, block):
+            self.block = block
+
+        def start(self):
+            return np.zeros(self.block.shape)
+
+        def add(self, total, rows):
+            return self.merge(total, rows.values.T @ (rows.values @ self.block))
+
+        def merge(self, first, second):
+            return np.add(first, second, out=first)
+
+    ray.shutdown()  # pages that an earlier pass touched would not be counted again
     with qiray.Store(backend="ray", shards=shards) as store:
         for turn in range(2):
             store.set(np.random.default_rng(turn).integers(10_000, size=columns), np.arange(columns), 1.0)
-        job = GramTimes(empty_panels(1, columns))
+        job = GramTimes(np.ones((columns, 16)))
         with store._client.snapshot() as snapshot:
             shared = shared_bytes()
             tracemalloc.start()

@@ -138,7 +138,8 @@ class Call:
         self._peer, self._deadline = successor, time.monotonic() + successor.timeout
 
     def _wait(self, handle: ActorHandle) -> Any:
-        timeout, ping = self._peer.timeout, None
+        timeout = self._peer.timeout
+        ping: Any = None
         while True:
             try:
                 patience = min(timeout / 4, 5.0, max(self._deadline - time.monotonic(), 0.01))
@@ -146,7 +147,8 @@ class Call:
             except exceptions.GetTimeoutError:
                 ping = ping or handle.ping.remote()
             try:
-                stall, ping = ray.get(ping, timeout=min(timeout / 4, 0.1)), None
+                stall: Any = ray.get(ping, timeout=min(timeout / 4, 0.1))
+                ping = None
                 self._deadline = max(self._deadline, time.monotonic() - stall + timeout)
                 self._stalled = stall > timeout / 2
             except exceptions.GetTimeoutError:

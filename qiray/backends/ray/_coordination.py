@@ -70,4 +70,5 @@ class RemoteCoordinator:
     def _ask(self, seconds: float, method: Callable[..., Any], *arguments: Any) -> Any:
         if self.handle is None:
             raise TimeoutError
-        return unpack(ray.get(self.handle.call.remote(pack((method, arguments))), timeout=seconds), keep=True)
+        answer: Any = ray.get(self.handle.call.remote(pack((method, arguments))), timeout=seconds)
+        return unpack(answer, keep=True)
