@@ -11,6 +11,11 @@ import qiray
 from qiray.client._client import Client
 
 
+class Terminal(io.BytesIO):
+    def isatty(self):
+        return True
+
+
 def contents(path):
     with qiray.Store(path) as store:
         return store.to_matrix().values.toarray()
@@ -143,3 +148,23 @@ def test_a_list_of_names_does_not_shift_with_the_keys_that_were_drawn(run, optio
     Path("names.txt").write_text("first\nsecond\nthird\n")
     (draw,) = run(f"sample matrix.npy -n 1 --labels names.txt --json {option}").json["draws"]
     assert (draw[axis], draw["label"]) == (1, "second")
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "sample keys.csv --out -",
+        "sample keys.csv --out - --out-format jsonl",
+        "export keys.csv -",
+        "recommend keys.csv --all-rows --include-seen --rank 1 --out -",
+    ],
+)
+def test_a_keys_control_codes_reach_a_pipe_but_not_a_terminal(run, command, monkeypatch):
+    Path("keys.csv").write_text("user,item,count\na\x1b[2J\x9bb,x,1\n")
+    assert "jsonl" in command or "a\x1b[2J\x9bb" in run(command).out
+    screen = Terminal()
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(screen))
+    assert run(command).status == 0
+    shown = screen.getvalue().decode()
+    assert "[2J" in shown
+    assert not {"\x1b", "\x9b"} & set(shown)
