@@ -77,8 +77,12 @@ class Cuts:
         return tuple(sorted(names.union(*(survey.left_out for survey in surveys))))
 
     def dismiss(self, name: str) -> None:
-        gaps = _gaps(call_all(self._backend, Shard.survey, Question()))
-        batches = self._outwait((batch for batch in gaps if batch.name == name), while_alive=False)
+        if not isinstance(name, str):
+            raise InputError(f"dismiss takes one of the names in store.info().incomplete, not {brief(name)}")
+        surveys = call_all(self._backend, Shard.survey, Question())
+        if any(name in survey.left_out for survey in surveys):
+            raise InputError("this store was opened for reading only; open it for writing to dismiss a batch")
+        batches = self._outwait((batch for batch in _gaps(surveys) if batch.name == name), while_alive=False)
         if not batches:
             raise InputError(f"{brief(name)} is not an incomplete batch; store.info().incomplete lists those")
         for batch in batches:

@@ -45,8 +45,9 @@ def whole_records(bases: list[Ledger], tails: list[list[Ticket]]) -> tuple[list[
         for ticket in itertools.chain(*tails)
         if ticket.note and ticket.note.kind == "dismiss"
     }
-    logged = {OpenBatch.of(ticket) for ticket in itertools.chain(*tails) if ticket.shards}
-    batches = [batch for batch in logged | _open(bases) if (batch.writer, batch.sequence) not in dismissed]
+    logged = {OpenBatch.of(ticket) for ticket in itertools.chain(*tails) if ticket.shards} | _open(bases)
+    accepted = [batch for batch in logged if (batch.writer, batch.sequence) in dismissed]
+    batches = [batch for batch in logged if not any(other.completes(batch) for other in accepted)]
     cuts: dict[str | None, int] = {}
     while True:
         keep = [[ticket.sequence < cuts.get(ticket.writer, FINISHED) for ticket in tail] for tail in tails]

@@ -25,7 +25,9 @@ class OpenBatch(NamedTuple):
         return f"unnamed-{self.writer}-{self.sequence}" if self.batch_id is None else root_of(self.batch_id)
 
     def completes(self, attempt: "OpenBatch") -> bool:
-        """For two of one name: whether a shard that has this one needs nothing of the other."""
+        """Whether a shard that has this batch needs nothing of the other."""
+        if attempt.name != self.name:
+            return False
         finishes_all = self.step == FINISHED and self.batch_id == self.name
         return finishes_all or (self.batch_id == attempt.batch_id and self.step >= attempt.step)
 

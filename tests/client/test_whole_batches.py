@@ -153,6 +153,20 @@ def test_a_batch_in_part_is_listed_until_it_is_sent_again_or_dismissed(tmp_path,
         assert store.get(ROWS, 0).tolist() == (1 + 2 * reached).tolist()
 
 
+def test_a_reader_of_the_logs_leaves_a_batch_out_until_it_is_dismissed(tmp_path):
+    with qiray.Store(tmp_path, shards=2, sync=False) as store:
+        for _ in range(2):
+            leave_in_part(store, batch_id="half")
+    with qiray.Store(tmp_path, read_only=True) as reader:
+        assert (reader.nnz, reader.info().incomplete) == (0, ("half",))
+        with pytest.raises(qiray.InputError, match="reading only"):
+            reader.dismiss("half")
+    with qiray.Store(tmp_path) as store:
+        store.dismiss("half")
+        with qiray.Store(tmp_path, read_only=True) as reader:
+            assert (reader.nnz, reader.info().incomplete) == (store.nnz, ())
+
+
 def test_the_open_batches_of_many_short_lived_writers_do_not_pile_up(monkeypatch):
     monkeypatch.setattr(_shard, "_CROWD", 4)
     store = qiray.Store(shards=2)
