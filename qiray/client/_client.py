@@ -71,15 +71,6 @@ class Client:
             self._schema_for_columns(columns)
         return self._settled.amend(columns, (expected, new))
 
-    def settle_encoding(self, proposal: str) -> str:
-        """The store's encoding: this one, unless it had one already."""
-        self.swap_encoding(None, proposal)
-        return self._settled.known.encoding or proposal
-
-    def check(self, batch: Batch) -> None:
-        """Refuse a batch that does not fit the store. Changes nothing."""
-        self._checked(batch)
-
     def write(self, batch: Batch, batch_id: str | None = None, step: int | None = None) -> WriteCounts:
         parcel, sender = self._parcel(Write(batch, batch_id, step)), self._senders.take()
         (counts := WriteCounts()).add(sender.send(parcel))

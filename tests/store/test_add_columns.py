@@ -117,7 +117,7 @@ def test_an_encoding_is_replaced_only_by_one_who_has_seen_it(make_store):
     for _ in range(2):
         assert first.swap_encoding(None, '"one"', as_keys(["b"], ""))
     assert not second.swap_encoding(None, '"two"', as_keys(["c"], ""))
-    assert second.settle_encoding('"two"') == '"one"'
+    assert second.refreshed_schema().encoding == '"one"'
     assert second.swap_encoding('"one"', '"both"')
     with first.snapshot() as snapshot:
         assert (snapshot.schema.encoding, snapshot.columns.array.tolist()) == ('"both"', ["a", "b"])
@@ -132,7 +132,7 @@ def test_added_columns_and_the_encoding_are_durable(tmp_path, checkpoint, shards
             store.checkpoint()
         store.add_columns(["b", "c"])
         store.set(ROWS, "b", 2)
-        store._client.settle_encoding('"é"')
+        store._client.swap_encoding(None, '"é"')
         if checkpoint == "after":
             store.checkpoint()
     with qiray.Store(tmp_path, columns=["a"], shards=shards, sync=False) as store:
