@@ -79,6 +79,7 @@ def single_calls(scale):
             "set": (lambda: store.set(1, 1, 1.0), 1.5),
             "get": (lambda: store.get(1, 1), None),
             "recommend": (lambda: model.recommend(1), 2.5),
+            "recommend(max_column_age=1)": (lambda: model.recommend(1, max_column_age=1.0), 2.5),
             "sample_rows(1)": (lambda: store.sample_rows(1), None),
         }
         for name, (call, target) in calls.items():
