@@ -5,6 +5,7 @@ Arrays are made from buffers, because `pyarrow.array` imports pandas wherever it
 
 import zlib
 from collections.abc import Iterator
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -13,9 +14,15 @@ import pyarrow as pa
 from qiray.data._keys import Keys
 from qiray.shard.durable._medium import FileSum, NewFiles
 
-WRITE_OPTIONS = pa.ipc.IpcWriteOptions(
-    metadata_version=pa.ipc.MetadataVersion.V5, use_legacy_format=False, allow_64bit=True, use_threads=False
+_ipc_options = partial(
+    pa.ipc.IpcWriteOptions,
+    metadata_version=pa.ipc.MetadataVersion.V5,
+    use_legacy_format=False,
+    allow_64bit=True,
+    use_threads=False,
 )
+WRITE_OPTIONS = _ipc_options()
+COMPRESSING = _ipc_options(compression=pa.Codec("zstd", 1))  # quicker than a network, slower than a disk
 READ_OPTIONS = pa.ipc.IpcReadOptions(use_threads=False)
 
 _TYPES: dict[np.dtype, pa.DataType] = {
@@ -86,9 +93,10 @@ class Pieces:
 class ArrowFile:
     """A new IPC file, summed as it is written. Its schema is that of its first batch."""
 
-    def __init__(self, files: NewFiles, name: str) -> None:
+    def __init__(self, files: NewFiles, name: str, compress: bool = False) -> None:
         self.size = 0
         self._files, self._name = files, name
+        self._options = COMPRESSING if compress else WRITE_OPTIONS
         self._sink = Pieces()
         self._writer: Any = None
         self._crc = 0
@@ -96,7 +104,7 @@ class ArrowFile:
     def write(self, batch: pa.RecordBatch) -> None:
         if self._writer is None:
             self._writer = pa.ipc.new_file(
-                pa.PythonFile(self._sink, "w"), batch.schema, options=WRITE_OPTIONS
+                pa.PythonFile(self._sink, "w"), batch.schema, options=self._options
             )
         self._writer.write_batch(batch)
         self._flush()

@@ -84,7 +84,7 @@ class CheckpointWriter:
     """Takes the rows of one source, or when resharding of several. Holds one piece of them at a time."""
 
     def __init__(self, medium: Medium, tag: str, schema: Schema) -> None:
-        self._files, self._part_bytes = medium.new_files(), medium.part_bytes
+        self._medium, self._files = medium, medium.new_files()
         self._stem, self._schema = f"checkpoint-{tag}", schema
         self._columns = Columns(None)
         self._parts: list[FileSum] = []
@@ -110,9 +110,11 @@ class CheckpointWriter:
             fields["values"] = to_lists(block.indptr, block.data)
         if rows.targets is not None:
             fields.update(targets=to_fixed_lists(rows.targets), weight=to_arrow(rows.weights))
-        self._part = self._part or ArrowFile(self._files, f"{self._stem}.{len(self._parts):04}.rows.arrow")
+        if self._part is None:
+            name = f"{self._stem}.{len(self._parts):04}.rows.arrow"
+            self._part = ArrowFile(self._files, name, compress=self._medium.is_bucket)
         self._part.write(to_batch(fields))
-        if self._part.size >= self._part_bytes:
+        if self._part.size >= self._medium.part_bytes:
             self._end_part()
 
     def end_rows(self) -> FileSum:

@@ -11,12 +11,16 @@ from qiray.data._schema import Schema
 from qiray.shard._ledger import Ledger, apply_once
 from qiray.shard._table import Table
 from qiray.shard._tickets import Ticket
+from qiray.shard.durable._arrow import COMPRESSING, WRITE_OPTIONS
 from qiray.shard.durable._checkpoint import Checkpoint, load_ledger, load_table
 from qiray.shard.durable._faults import well_formed
 from qiray.shard.durable._folder import ShardFolder, State
 from qiray.shard.durable._log import Log, Record, framed, read_records
 from qiray.shard.durable._medium import InDoubtError, LogWriter, Medium, UnsyncedError
-from qiray.shard.durable._records import decode
+from qiray.shard.durable._pace import weight
+from qiray.shard.durable._records import decode, encode
+
+_COMPRESS_FROM = 1 << 18
 
 
 class Cut(NamedTuple):
@@ -92,7 +96,12 @@ class Journal:
 
     def count_work(self, batch: Batch, size: int, table: Table) -> None:
         scan = table.nbytes // 16 if isinstance(batch, DeleteColumns) else 0
-        self.work += size + self.folder.medium.record_work + scan
+        # A record may be compressed to almost nothing, and still take its time to apply.
+        self.work += max(size, weight(batch) // 4) + self.folder.medium.record_work + scan
+
+    def encoded(self, batch: Batch, ticket: Ticket) -> list[Any]:
+        compress = self.folder.medium.is_bucket and weight(batch) >= _COMPRESS_FROM
+        return encode(batch, ticket, COMPRESSING if compress else WRITE_OPTIONS)
 
     def append(self, pieces: list[Any]) -> None:
         """The record is durable once `barrier` has passed."""

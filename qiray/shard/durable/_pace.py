@@ -2,6 +2,9 @@
 
 import threading
 
+from qiray.data._batches import Batch, Rows
+from qiray.data._values import Matrix
+
 _LEAD = 24
 _SLACK_BYTES = 1 << 21
 
@@ -36,3 +39,12 @@ class Pace:
         with self._changed:
             self._owed += _LEAD * size
             self._changed.wait_for(lambda: not self._running or self._owed <= _SLACK_BYTES)
+
+
+def weight(batch: Batch) -> int:
+    """About how many bytes of a table a write stands for."""
+    return block_weight(batch.block) if isinstance(batch, Rows) else 12 * len(getattr(batch, "rows", ())) + 512
+
+
+def block_weight(block: Matrix) -> int:
+    return 12 * (block.size + block.shape[0])

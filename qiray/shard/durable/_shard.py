@@ -15,9 +15,8 @@ import numpy as np
 
 from qiray._errors import QirayError, StorageError, StoreLockedError, UnavailableError
 from qiray._hints import hint
-from qiray.data._batches import Batch, Rows
+from qiray.data._batches import Batch
 from qiray.data._schema import Schema
-from qiray.data._values import Matrix
 from qiray.kernels._interrupts import uninterrupted
 from qiray.shard._ledger import Ledger
 from qiray.shard._pinned import PinnedReads
@@ -31,8 +30,7 @@ from qiray.shard.durable._journal import Cut, Journal
 from qiray.shard.durable._manifest import Manifest, read_manifest
 from qiray.shard.durable._media import medium_at
 from qiray.shard.durable._medium import InDoubtError, ReplacedError
-from qiray.shard.durable._pace import Pace
-from qiray.shard.durable._records import encode
+from qiray.shard.durable._pace import Pace, block_weight, weight
 
 Result = TypeVar("Result")
 
@@ -129,7 +127,7 @@ class DurableShard(Shard):
         return now - min(self._waits.copy().values(), default=now)
 
     def write(self, batch: Batch, schema: Schema, ticket: Ticket) -> Receipt:
-        self._pace.wait(_weight(batch))
+        self._pace.wait(weight(batch))
         receipt = super().write(batch, schema, ticket)
         if self._checkpoint_due(1):
             with uninterrupted():
@@ -238,7 +236,7 @@ class DurableShard(Shard):
         super()._adopt(schema)
 
     def _apply(self, batch: Batch, ticket: Ticket) -> int:
-        pieces = encode(batch, ticket)
+        pieces = self._journal.encoded(batch, ticket)
         with self._disk("write to", _WRITE_ADVICE):
             self._journal.append(pieces)
         try:
@@ -361,7 +359,7 @@ class DurableShard(Shard):
                     break
                 rows, declared = source.read(slots, request)
             writer.add_rows(rows, declared)
-            self._pace.advance(_block_weight(rows.values))
+            self._pace.advance(block_weight(rows.values))
         self._unpin()
         return writer.finish(moment.ledger)
 
@@ -415,17 +413,6 @@ class DurableShard(Shard):
             self._failure = "the process forked in the middle of a call"
         self._lock, self._checkpointing, self._pace = threading.Lock(), threading.Lock(), Pace()
         self._inherited = self._stopped = True
-
-
-def _weight(batch: Batch) -> int:
-    """About how many bytes of a table a write stands for."""
-    return (
-        _block_weight(batch.block) if isinstance(batch, Rows) else 12 * len(getattr(batch, "rows", ())) + 512
-    )
-
-
-def _block_weight(block: Matrix) -> int:
-    return 12 * (block.size + block.shape[0])
 
 
 def _disown_after_fork() -> None:

@@ -117,6 +117,8 @@ def test_a_checkpoint_erases_deleted_bytes(place, monkeypatch, checkpoints_done,
         store.set_targets("ann@example", target)
         store.delete_rows("ann@example")
         assert found() == traces
+        older = {*place.names("checkpoint-"), *place.names("log-")}
         store.checkpoint()
         assert found() == []
+        assert older.isdisjoint(place.names())  # a search would miss what is compressed
         assert store.shape[0] == len(others)

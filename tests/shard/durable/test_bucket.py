@@ -108,8 +108,8 @@ def test_the_puts_of_several_shards_overlap(bucket, proxy):
 
 
 def test_parts_of_checkpoints_and_of_records(bucket, proxy, monkeypatch):
-    monkeypatch.setattr(Prefix, "part_bytes", 1 << 19)
-    monkeypatch.setattr(_log, "SEGMENT_BYTES", 1 << 20)
+    monkeypatch.setattr(Prefix, "part_bytes", 1 << 10)
+    monkeypatch.setattr(_log, "SEGMENT_BYTES", 1 << 16)
     rows, together = np.arange(140_000), {method: threading.Barrier(2) for method in ("PUT", "GET")}
 
     def meet(request):
@@ -339,7 +339,9 @@ def test_a_live_holder_is_named_and_a_frozen_one_acknowledges_nothing_after_its_
 FORGETFUL = """
     import os, sys, qiray
     store = qiray.Store(sys.argv[1])
-    store.add(range(600_000), 0, 1)
+    from qiray.shard.durable import _shard
+    _shard.MIN_LOG_WORK = 1 << 18  # so that closing takes a checkpoint
+    store.add(0, 0, 1)
     if os.fork() == 0:
         try:
             qiray.Store(sys.argv[1], read_only=True)
