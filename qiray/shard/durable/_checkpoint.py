@@ -176,7 +176,7 @@ def load_ledger(medium: Medium, checkpoint: Checkpoint | None) -> Ledger:
 
 def _keys(batch: pa.RecordBatch, expected: str | None) -> Keys:
     keys = from_arrow(batch["key"])
-    if key_type(keys) != expected:
+    if expected not in (None, key_type(keys)):
         raise ValueError("its keys are not of the manifest's type")
     return keys
 
@@ -194,6 +194,6 @@ def _row_data(batch: pa.RecordBatch, table: Table, schema: Schema) -> RowData:
         block = with_width(from_fixed_lists(values), max(table.width, values.type.list_size))
     if "targets" not in batch.schema.names:
         return RowData(block, keys)
-    if batch["targets"].type.list_size != schema.outputs:
+    if schema.outputs not in (None, batch["targets"].type.list_size):
         raise ValueError("its targets are not of the manifest's shape")
     return RowData(block, keys, from_fixed_lists(batch["targets"]), from_arrow(batch["weight"]))

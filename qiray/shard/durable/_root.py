@@ -17,7 +17,7 @@ _HARMLESS = {LOCK, PROBE, MANIFEST_DRAFT, "lost+found", ".DS_Store"}
 def is_store(location: Location) -> bool:
     """Whether it is a store, sound or damaged."""
     with storage_errors("read", location):
-        if not isinstance(location, S3Path) and not location.is_dir():
+        if is_file(location) if isinstance(location, S3Path) else not location.is_dir():
             return False
         root = medium_at(location)
         names = root.names()

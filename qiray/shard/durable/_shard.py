@@ -224,15 +224,12 @@ class DurableShard(Shard):
 
     def _adopt(self, schema: Schema) -> None:
         if self._index == 0 and schema is not self._schema and schema != self._schema:
-            folder, old = self._folder, self._manifest
+            root, folder, old = self._root, self._folder, self._manifest
             with self._disk("write to"):
                 draft = folder.path / f"manifest-{folder.new_tag()}.json"
-                self._manifest = old.with_schema(self._root, schema).save(
-                    self._root, draft, folder.head.check
-                )
-            super()._adopt(schema)
-            with suppress(OSError):  # the next opening tries again
-                self._root.remove(sorted(old.names - self._manifest.names))
+                self._manifest = old.with_schema(root, schema).save(root, draft, folder.head.check)
+                with suppress(OSError):  # the next opening tries again
+                    root.remove(sorted(old.names - self._manifest.names))
         super()._adopt(schema)
 
     def _apply(self, batch: Batch, ticket: Ticket) -> int:
@@ -267,7 +264,7 @@ class DurableShard(Shard):
         """Not beside a checkpoint, whose files would count as left over."""
         with self._turn(), self._disk("clean up"):
             leftovers = self._folder.leftovers(spare_readers)
-        with self._errors("remove old files from"):
+        with self._disk("remove old files from"):
             self._folder.medium.remove(leftovers)
 
     def _preserve(self, slots: np.ndarray) -> None:
@@ -336,8 +333,7 @@ class DurableShard(Shard):
     def _write_checkpoint(self, moment: _Moment) -> None:
         writer = CheckpointWriter(self._folder.medium, moment.tag, moment.schema)
         try:
-            with self._errors("write a checkpoint in"):
-                checkpoint = self._copy_out(moment, writer)
+            checkpoint = self._copy_out(moment, writer)
         except BaseException:
             self._unpin()
             writer.discard()
@@ -358,10 +354,12 @@ class DurableShard(Shard):
                 if (slots := next(pieces, None)) is None:
                     break
                 rows, declared = source.read(slots, request)
-            writer.add_rows(rows, declared)
+            with self._disk("write a checkpoint in"):
+                writer.add_rows(rows, declared)
             self._pace.advance(block_weight(rows.values))
         self._unpin()
-        return writer.finish(moment.ledger)
+        with self._disk("write a checkpoint in"):
+            return writer.finish(moment.ledger)
 
     @contextmanager
     def _turn_of(self, moment: _Moment) -> Iterator[None]:

@@ -203,6 +203,20 @@ def test_what_is_not_a_store(bucket, tmp_path):
         bucket.open()
 
 
+@pytest.mark.parametrize("url", ["{}/a b/é%20#?*[x]~+", "s3://a-new-bucket"])
+def test_odd_prefixes_and_a_whole_bucket(bucket, url):
+    bucket.path = url.format(bucket.path)
+    for shards in 1, 2:
+        with bucket.open(shards=shards) as store:
+            store.add(ROWS, 0, 1)
+            store.checkpoint()
+            assert set(store.get(ROWS, 0)) == {shards}
+    assert len(bucket.names("shard-")) == 2 * 4
+    bucket.write("manifest.json", bytes(1 << 23))
+    with pytest.raises(qiray.StorageError, match="is damaged"):
+        bucket.open()
+
+
 def test_reading_sends_no_put(bucket, proxy):
     with bucket.open(shards=2) as store:
         store.add(ROWS, 0, 1)

@@ -197,5 +197,6 @@ def test_a_hung_sync_can_be_noticed(tmp_path, monkeypatch):
         (shard,) = store._client.backend._shards
         monkeypatch.setattr(os, "fsync", lambda _: stalls.append(shard.stalled_for()))
         store.add(0, 0, 1)
+        store.checkpoint()
         assert min(stalls) > 0
         assert shard.stalled_for() == 0

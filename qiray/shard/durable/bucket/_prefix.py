@@ -52,7 +52,10 @@ class Prefix:
             )
 
     def names(self) -> list[str]:
-        found = s3.children(self.path)
+        try:
+            found = s3.children(self.path)
+        except FileNotFoundError:
+            return []  # some servers make a bucket at its first put; the others will say that it is missing
         return sorted({_file_of(name) for name, size in found.items() if not _is_fence(name, size)})
 
     def remove(self, names: Sequence[str]) -> None:
