@@ -50,6 +50,11 @@ class Checkpoint(NamedTuple):
     def size(self) -> int:
         return sum(file.size for file in self.files)
 
+    @property
+    def may_list_unused_columns(self) -> bool:
+        """Resharding, which writes as epoch 0, gives each new shard all the columns of the old ones."""
+        return self.columns.name.startswith("checkpoint-0-")
+
     def to_json(self) -> dict[str, Any]:
         parts = ("ledger",) if len(self.ledger) == 1 else _LEDGER_OF_VERSION_1
         single = {"columns": self.columns, **dict(zip(parts, self.ledger, strict=True))}

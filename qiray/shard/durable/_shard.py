@@ -140,9 +140,10 @@ class DurableShard(Shard):
         """Fold every write so far into a checkpoint, and remove every older file."""
         with self._checkpointing:
             with self._turn():
-                has_logs = self._journal.files > 0
+                last = self._folder.state.checkpoint
+                is_due = self._journal.files > 0 or (last is not None and last.may_list_unused_columns)
             try:
-                if has_logs:
+                if is_due:
                     self._write_checkpoint(self._pin())
             finally:
                 self._unpin()  # Ctrl-C can come between the two

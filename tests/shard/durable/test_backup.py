@@ -5,7 +5,7 @@ import struct
 
 import numpy as np
 import pytest
-from folders import add_on_the_first_shard_only, contents, reopened
+from folders import add_on_the_first_shard_only, contents, reopened, tree
 from oracle import Oracle, apply, random_write
 from scipy import sparse
 
@@ -117,8 +117,16 @@ def test_a_checkpoint_erases_deleted_bytes(place, monkeypatch, checkpoints_done,
         store.set_targets("ann@example", target)
         store.delete_rows("ann@example")
         assert found() == traces
-        older = {*place.names("checkpoint-"), *place.names("log-")}
         store.checkpoint()
         assert found() == []
-        assert older.isdisjoint(place.names())  # a search would miss what is compressed
+        assert (len(place.names(".rows.arrow")), place.names("log-")) == (2, [])
         assert store.shape[0] == len(others)
+
+
+def test_a_column_key_is_erased_from_the_shards_that_resharding_gave_it_to(tmp_path):
+    with qiray.Store(tmp_path) as store:
+        store.set(["ann", "bob"], ["only-anns", "a"], 1)
+    with qiray.Store(tmp_path, shards=4) as store:
+        store.delete_rows("ann")
+        store.checkpoint()
+    assert not any(b"only-anns" in content for content in tree(tmp_path).values() if content)

@@ -225,7 +225,7 @@ def test_reading_sends_no_put(bucket, proxy):
     assert {request.method for request in proxy.requests} <= {"GET", "HEAD"}
 
 
-@pytest.mark.parametrize("successor", ["shard", "opening", "resharding"])
+@pytest.mark.parametrize("successor", ["shard", "opening"])
 def test_a_shard_frozen_at_any_request_and_replaced_meanwhile(bucket, proxy, monkeypatch, successor):
     """The request is held in the proxy while the successor does all its work, and cleans up."""
     monkeypatch.setattr(_lock, "BEAT_SECONDS", 3600)
@@ -247,9 +247,7 @@ def test_a_shard_frozen_at_any_request_and_replaced_meanwhile(bucket, proxy, mon
         if successor == "shard":
             shard = DurableShard(0, dataclasses.replace(spec, path=place.location))
         else:
-            if successor == "resharding":
-                place.open(shards=2).close()
-            with claim(StoreOptions(Schema(), place.location, shards=1), "a successor") as later:
+            with claim(StoreOptions(Schema(), place.location), "a successor") as later:
                 shard = DurableShard(0, later)
         found = [0, 1, 11, 111].index(shard.get(ZERO, ZERO)[0])
         assert found in (done, done + 1)

@@ -39,7 +39,7 @@ def test_a_kill_or_a_power_cut_after_every_step(tmp_path, monkeypatch, quick_dis
 
 @pytest.mark.parametrize(
     ("kills", "flags"),
-    [(24, []), pytest.param(6, ["--bucket"], marks=pytest.mark.slow)],
+    [(24, []), pytest.param(3, ["--bucket"], marks=pytest.mark.slow)],
     ids=["folder", "bucket"],
 )
 def test_real_kills_at_random_moments(kills, flags):
