@@ -58,5 +58,9 @@ class Bucket(Folder):
         other.path = f"{self.path}-{name}"
         return other
 
+    def read(self, name):
+        """In one request, since the lock keeps changing."""
+        return bytes(requests.get(self.location / name).content)
+
     def delete(self, name):
         requests.delete([self.location / name])

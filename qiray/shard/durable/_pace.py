@@ -43,7 +43,9 @@ class Pace:
 
 def weight(batch: Batch) -> int:
     """About how many bytes of a table a write stands for."""
-    return block_weight(batch.block) if isinstance(batch, Rows) else 12 * len(getattr(batch, "rows", ())) + 512
+    return (
+        block_weight(batch.block) if isinstance(batch, Rows) else 12 * len(getattr(batch, "rows", ())) + 512
+    )
 
 
 def block_weight(block: Matrix) -> int:
