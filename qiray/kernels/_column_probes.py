@@ -12,39 +12,51 @@ from qiray.kernels._hashing import mix
 from qiray.kernels._jit import frozen, kernel, routine
 
 PROBES = 16
-PROBED = slice(PROBES)
-SUM, SQUARES, _REMOVED, _COUNT = range(PROBES, PROBES + 4)
+PROBED, SUM, SQUARES = slice(PROBES), -2, -1
+"""Where `ColumnProbes.sums` has each."""
+
+MAX_PROBED_COLUMNS = 1 << 16
+"""With more, the probes would take more memory than a fit does, so it goes without a sample."""
+
+_SUM, _SQUARES, _REMOVED, _COUNT = range(4)
 _TRUSTED_CHURN = 1e8  # squares removed over squares left; beyond it rounding could show in the sums
 
 
 class ColumnProbes:
-    """For each column: its probes, then its weighted sum and sum of squares."""
+    """For each column: its weighted sum and sum of squares, and while there are not too many, its probes."""
 
     def __init__(self) -> None:
-        self._sums = Growable(np.float64, PROBES + 4)
+        self._totals, self._probes = Growable(np.float64, 4), Growable(np.float64, PROBES)
+        self._probed = True
 
     @property
     def nbytes(self) -> int:
-        return self._sums.nbytes
+        return self._totals.nbytes + self._probes.nbytes
 
     def reserve(self, columns: int) -> None:
-        self._sums.reserve(columns)
+        self._totals.reserve(columns)
+        if self._probed and columns > MAX_PROBED_COLUMNS:
+            self._probed, self._probes = False, Growable(np.float64, PROBES)
+        self._probes.reserve(columns * self._probed)
 
     def sums(self, columns: int) -> np.ndarray:
-        return self._sums.reserve(columns)[:columns, : SQUARES + 1].copy()
+        """For each column: its probes if they are kept, its sum, and its sum of squares."""
+        self.reserve(columns)
+        totals = self._totals.array[:columns, :_REMOVED]
+        return np.hstack([self._probes.array[:columns], totals]) if self._probed else totals.copy()
 
     def doubtful(self, columns: int) -> bool:
         """Whether huge values that came and went may have left more rounding than sum."""
-        sums = self._sums.reserve(columns)[:columns]
-        return bool(np.any(sums[:, _REMOVED] > _TRUSTED_CHURN * sums[:, SQUARES]))
+        totals = self._totals.reserve(columns)[:columns]
+        return bool(np.any(totals[:, _REMOVED] > _TRUSTED_CHURN * totals[:, _SQUARES]))
 
     def record(
         self, codes: np.ndarray, weights: np.ndarray, cols: np.ndarray, before: np.ndarray, after: np.ndarray
     ) -> None:
         """Follow changes of entries (NaN is absent), given the key code and weight of each one's row."""
         _record(
-            self._sums.array, frozen(codes, np.int64), frozen(weights, np.float64), frozen(cols, np.int64),
-            frozen(before, np.float64), frozen(after, np.float64),
+            self._totals.array, self._probes.array, frozen(codes, np.int64), frozen(weights, np.float64),
+            frozen(cols, np.int64), frozen(before, np.float64), frozen(after, np.float64),
         )  # fmt: skip
 
     def record_dense(self, codes: np.ndarray, weights: np.ndarray, block: np.ndarray, sign: int) -> None:
@@ -53,13 +65,16 @@ class ColumnProbes:
         factors = np.empty((len(block), PROBES + 1))
         squares, counts = np.zeros((2, block.shape[1]))
         _scan_dense(frozen(codes, np.int64), frozen(weights, np.float64), block, factors, squares, counts)
-        sums = self._sums.array[: block.shape[1]]
-        sums[:, : SUM + 1] += sign * (block.T @ factors)
-        sums[:, SQUARES] += sign * squares
-        sums[:, _COUNT] += sign * counts
+        totals, probes = self._totals.array[: block.shape[1]], self._probes.array[: block.shape[1]]
+        products = sign * (block.T @ factors)
+        probes += products[: len(probes), PROBED]
+        totals[:, _SUM] += products[:, PROBES]
+        totals[:, _SQUARES] += sign * squares
+        totals[:, _COUNT] += sign * counts
         if sign < 0:
-            sums[:, _REMOVED] += squares
-            sums[sums[:, _COUNT] == 0] = 0
+            totals[:, _REMOVED] += squares
+            probes[totals[: len(probes), _COUNT] == 0] = 0
+            totals[totals[:, _COUNT] == 0] = 0
 
 
 @routine
@@ -70,7 +85,8 @@ def _sign(bits: np.uint64, probe: int) -> float:
 
 @kernel
 def _record(
-    table: np.ndarray,
+    totals: np.ndarray,
+    probes: np.ndarray,
     codes: np.ndarray,
     weights: np.ndarray,
     cols: np.ndarray,
@@ -83,16 +99,18 @@ def _record(
             continue
         old = before[i] if before[i] == before[i] else 0.0
         new = after[i] if after[i] == after[i] else 0.0
-        sums, bits, step = table[cols[i]], mix(codes[i]), np.sqrt(weight) * (new - old)
-        for probe in range(PROBES):
-            sums[probe] += _sign(bits, probe) * step
-        sums[SUM] += weight * (new - old)
-        sums[SQUARES] += weight * (new * new - old * old)
+        sums = totals[cols[i]]
+        sums[_SUM] += weight * (new - old)
+        sums[_SQUARES] += weight * (new * new - old * old)
         sums[_REMOVED] += weight * old * old
         sums[_COUNT] += int(new != 0) - int(old != 0)
-        if sums[_COUNT] == 0:
-            for field in range(len(sums)):
-                sums[field] = 0.0
+        empty = sums[_COUNT] == 0
+        if empty:
+            sums[_SUM] = sums[_SQUARES] = sums[_REMOVED] = 0.0
+        if len(probes):
+            own, bits, step = probes[cols[i]], mix(codes[i]), np.sqrt(weight) * (new - old)
+            for probe in range(PROBES):
+                own[probe] = 0.0 if empty else own[probe] + _sign(bits, probe) * step
 
 
 @kernel
@@ -109,7 +127,7 @@ def _scan_dense(
         root = np.sqrt(weight)
         for probe in range(PROBES):
             factors[i, probe] = _sign(bits, probe) * root
-        factors[i, SUM] = weight
+        factors[i, PROBES] = weight
         for j in range(block.shape[1]):
             squares[j] += weight * block[i, j] * block[i, j]
             counts[j] += 1.0 if block[i, j] != 0 else 0.0

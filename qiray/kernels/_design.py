@@ -44,7 +44,7 @@ def add_pairs(
 
 
 def add_residual_sums(
-    matrix: csr_array,
+    matrix: "np.ndarray | csr_array",
     weights: np.ndarray,
     targets: np.ndarray | None,
     coef: np.ndarray,
@@ -54,22 +54,25 @@ def add_residual_sums(
 ) -> None:
     """With r = A·coef − offset − targets, add Σ w·r to out[0], AᵀW·r to out[1:-1] and Σ w·r² to out[-1].
 
-    Both products of a row are made in one visit.
+    Both products of a row are made in one visit. A dense matrix takes only one output.
     """
     start, stop, _ = rows.indices(matrix.shape[0])
-    numbers = weights[rows], np.zeros((0, 0)) if targets is None else targets[rows], coef, offset
-    _add_residual_sums(
-        frozen(matrix.indptr[start : stop + 1], np.int64),
-        frozen(matrix.indices, np.int32),
-        frozen(matrix.data, np.float64),
-        *(frozen(part, np.float64) for part in numbers),
-        np.empty(coef.shape[1]),
-        out,
-    )
+    labels = weights[rows], np.zeros((0, 0)) if targets is None else targets[rows]
+    if isinstance(matrix, np.ndarray):
+        numbers = matrix[rows], *labels, coef[:, 0], offset
+        _add_dense_sums(*(frozen(part, np.float64) for part in numbers), out.reshape(-1))
+        return
+    rest = *(frozen(part, np.float64) for part in (*labels, coef, offset)), out
+    offsets, cols, values = _arrays(matrix, slice(start, stop + 1))
+    if paneled := coef.shape[1] - coef.shape[1] % PANEL_WIDTH:
+        _add_panel_sums(offsets, cols, values, *rest, np.empty(paneled))
+    for output in range(paneled, coef.shape[1]):
+        _add_sparse_sums(offsets, cols, values, *rest, output)
 
 
-def _arrays(matrix: csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return frozen(matrix.indptr, np.int64), frozen(matrix.indices, np.int32), frozen(matrix.data, np.float64)
+def _arrays(matrix: csr_array, offsets: slice = ALL_ROWS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ends = frozen(matrix.indptr[offsets], np.int64)
+    return ends, frozen(matrix.indices, np.int32), frozen(matrix.data, np.float64)
 
 
 @kernel
@@ -142,45 +145,87 @@ def _add_pairs(
 
 
 @summing_routine
-def _score(cols: np.ndarray, values: np.ndarray, coef: np.ndarray, output: int) -> float:
+def _dot(row: np.ndarray, coef: np.ndarray) -> float:
     total = 0.0
-    for entry in range(len(cols)):
-        total += values[entry] * coef[np.uint32(cols[entry]), np.uint64(output)]
+    for j in range(len(row)):
+        total += row[j] * coef[j]
     return total
 
 
 @kernel
-def _add_residual_sums(
-    offsets: np.ndarray,
-    all_cols: np.ndarray,
-    all_values: np.ndarray,
+def _add_dense_sums(
+    values: np.ndarray,
     weights: np.ndarray,
     targets: np.ndarray,
     coef: np.ndarray,
     offset: np.ndarray,
-    scores: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    outputs, products, last = len(scores), out[1:], len(out) - 1
-    paneled = outputs - outputs % PANEL_WIDTH
+    for i in range(len(values)):
+        row = values[i]
+        residual = _dot(row, coef) - offset[0] - (targets[i, 0] if len(targets) else 0.0)
+        weighted, products = weights[i] * residual, out[1:]
+        out[0] += weighted
+        out[len(out) - 1] += weighted * residual
+        for j in range(len(row)):
+            products[j] += weighted * row[j]
+
+
+@kernel
+def _add_sparse_sums(
+    offsets: np.ndarray,
+    cols: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    targets: np.ndarray,
+    coef: np.ndarray,
+    offset: np.ndarray,
+    out: np.ndarray,
+    output: int,
+) -> None:
+    products, place, total, squares = out[1:], np.uint64(output), 0.0, 0.0
     for row in range(len(offsets) - 1):
-        cols, values = all_cols[offsets[row] : offsets[row + 1]], all_values[offsets[row] : offsets[row + 1]]
-        if paneled:
-            for output in range(paneled):
-                scores[output] = 0.0
-            for entry in range(len(cols)):
-                for first in range(0, paneled, PANEL_WIDTH):
-                    add_scaled(scores, first, values[entry], coef, outputs * cols[entry] + first)
-        for output in range(outputs):
-            score = scores[output] if output < paneled else _score(cols, values, coef, output)
-            residual = score - offset[output] - (targets[row, output] if len(targets) else 0.0)
-            scores[output] = weighted = weights[row] * residual
-            out[0, output] += weighted
-            out[last, output] += weighted * residual
-            if output >= paneled:
-                for entry in range(len(cols)):
-                    products[np.uint32(cols[entry]), np.uint64(output)] += weighted * values[entry]
-        if paneled:
-            for entry in range(len(cols)):
-                for first in range(0, paneled, PANEL_WIDTH):
-                    add_scaled(products, outputs * cols[entry] + first, values[entry], scores, first)
+        start, stop = np.uint64(offsets[row]), np.uint64(offsets[row + 1])
+        residual = -offset[place] - (targets[row, place] if len(targets) else 0.0)
+        for entry in range(start, stop):
+            residual += values[entry] * coef[np.uint32(cols[entry]), place]
+        weighted = weights[row] * residual
+        total, squares = total + weighted, squares + weighted * residual
+        for entry in range(start, stop):
+            products[np.uint32(cols[entry]), place] += weighted * values[entry]
+    out[0, output] += total
+    out[len(out) - 1, output] += squares
+
+
+@kernel
+def _add_panel_sums(
+    offsets: np.ndarray,
+    cols: np.ndarray,
+    values: np.ndarray,
+    weights: np.ndarray,
+    targets: np.ndarray,
+    coef: np.ndarray,
+    offset: np.ndarray,
+    out: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """The first outputs, as many as `scores` has room for."""
+    outputs, products, sums, squares = coef.shape[1], out[1:], out[0], out[len(out) - 1]
+    panels = len(scores) // PANEL_WIDTH
+    for row in range(len(offsets) - 1):
+        start, stop = np.uint64(offsets[row]), np.uint64(offsets[row + 1])
+        for output in range(len(scores)):
+            scores[output] = -offset[output] - (targets[row, output] if len(targets) else 0.0)
+        for entry in range(start, stop):
+            value, line = values[entry], outputs * cols[entry]
+            for panel in range(panels):
+                add_scaled(scores, PANEL_WIDTH * panel, value, coef, line + PANEL_WIDTH * panel)
+        for output in range(len(scores)):
+            weighted = weights[row] * scores[output]
+            sums[output] += weighted
+            squares[output] += weighted * scores[output]
+            scores[output] = weighted
+        for entry in range(start, stop):
+            value, line = values[entry], outputs * cols[entry]
+            for panel in range(panels):
+                add_scaled(products, line + PANEL_WIDTH * panel, value, scores, PANEL_WIDTH * panel)

@@ -123,17 +123,29 @@ def test_each_part_of_the_bound_prevents_misses(monkeypatch, guard, disabled, ma
 
 
 @pytest.mark.usefixtures("sampling")
+def test_a_rare_level_with_a_mostly_zero_target_is_not_vouched_for_wrongly():
+    features, targets = _mostly_zero_in_a_rare_level(RIDGE_ROWS, np.random.default_rng(1))
+    store, (exact, _) = qiray.Store.from_matrix(features, targets), hard.exact_ridge(features, targets, 1)
+    fits = [qiray.ridge(store, n_rows=4000, rng=seed) for seed in range(20)]
+    assert all(hard.ridge_error(fit.coef, exact) <= fit.report.error_estimate for fit in fits)
+
+
+@pytest.mark.usefixtures("sampling")
 def test_a_variance_that_rests_on_a_few_rows_is_not_believed(monkeypatch):
-    store = qiray.Store.from_matrix(*_mostly_zero_in_a_rare_level(RIDGE_ROWS, np.random.default_rng(1)))
+    rng = np.random.default_rng(1)
+    features = rng.normal(size=(RIDGE_ROWS, 4))
+    noise = rng.normal(size=RIDGE_ROWS) * np.where(rng.random(RIDGE_ROWS) < 0.002, 30, 0.1)
+    store = qiray.Store.from_matrix(features, 3 * features.sum(axis=1) + noise)
 
     def vouched(rows):
-        reports = [qiray.ridge(store, n_rows=rows, rng=seed).report for seed in range(6)]
-        return np.mean([report.error_estimate < np.inf for report in reports])
+        return np.mean(
+            [qiray.ridge(store, n_rows=rows, eps=0.1, rng=seed).report.converged for seed in range(10)]
+        )
 
-    assert vouched(1000) == 0
-    assert vouched(60_000) > 0.5
+    assert vouched(40_000) > 0.5
+    assert vouched(4000) < 0.2
     monkeypatch.setattr(_sampled._Influence, "steady", lambda *_: True)
-    assert vouched(1000) > 0
+    assert vouched(4000) > 0.5
 
 
 @pytest.mark.parametrize("name", hard.LOW_RANK_PROBLEMS)

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from qiray.models.ridge._problem import Moments, Problem, Solution, lengths, relative_error
+from qiray.models.ridge._problem import NOISE, Moments, Problem, Solution, lengths, relative_error
 from qiray.models.ridge._statistics import SIX_DIGITS, Spread, fit_statistics
 from qiray.sketch._matrices import length
 
@@ -30,6 +30,14 @@ def invert(moments: Moments, features: slice, alpha: float) -> Inverse | None:
     matrix *= units * units[:, None]
     contraction = moments.noise * length(matrix * scales * scales[:, None])
     return Inverse(matrix, contraction) if contraction <= _MAX_CONTRACTION else None
+
+
+def solve_factored(factor: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """(LLᵀ)⁻¹ · block, for a lower triangle L in Fortran's order."""
+    if block.shape[1] > 1:
+        return lapack.dpotrs(factor, block, lower=True)[0]
+    # For one vector this takes a third of the time.
+    return blas.dtrsv(factor, blas.dtrsv(factor, block[:, 0], lower=True), lower=True, trans=1)[:, None]
 
 
 def positive_inverse(matrix: np.ndarray) -> np.ndarray | None:
@@ -57,12 +65,16 @@ def disturbances(moments: Moments, problem: Problem, coef: np.ndarray) -> np.nda
 def solve_by_cholesky(problem: Problem, moments: Moments, inverse: Inverse, alpha: float) -> Solution:
     features = problem.features
     gram, cross = moments.centred[features, features], explained(moments, problem)
+    related = ~uncorrelated(moments, problem)
+    cross = cross * related
     coef = inverse.matrix @ cross
     coef += inverse.matrix @ (
         cross - gram @ coef - alpha * coef
     )  # a product with an inverse alone loses digits
     sizes = disturbances(moments, problem, coef)
-    bounds = moments.noise * (sizes * length(inverse.matrix * moments.scales[features]) + lengths(coef))
+    bounds = (
+        related * moments.noise * (sizes * length(inverse.matrix * moments.scales[features]) + lengths(coef))
+    )
     total = total_squares(moments, problem)
     residual = total - np.einsum("ij,ij->j", coef, 2 * cross - gram @ coef)
     statistics = fit_statistics(
@@ -71,6 +83,15 @@ def solve_by_cholesky(problem: Problem, moments: Moments, inverse: Inverse, alph
     # A coefficient of a column in large units counts for little in the bound, but not in predictions.
     error = max(relative_error(bounds, coef), inverse.contraction * (inverse.contraction > SIX_DIGITS))
     return Solution(coef, error, moments.means, statistics)
+
+
+def uncorrelated(moments: Moments, problem: Problem) -> np.ndarray:
+    """The targets whose correlation with every feature is zero but for rounding, as are their coefs."""
+    sizes = np.sqrt(np.maximum(moments.centred.diagonal(), 0)) * moments.varies
+    if np.any(moments.scales * moments.varies > 4 * sizes):
+        return np.zeros(problem.outputs, bool)
+    noise = NOISE * np.outer(sizes[problem.features], sizes[problem.targets])
+    return np.all(abs(explained(moments, problem)) * moments.varies[problem.features, None] <= noise, axis=0)
 
 
 def total_squares(moments: Moments, problem: Problem) -> np.ndarray:

@@ -9,7 +9,7 @@ from qiray.kernels._descent import PRODUCTS, advance, finish_gradient, turn
 from qiray.kernels._intrinsics import PANEL_WIDTH
 from qiray.models.ridge._passes import Residuals
 from qiray.models.ridge._preconditioner import Conditioning, Guide, Preconditioner
-from qiray.models.ridge._problem import NOISE, Problem, Solution, lengths, relative_errors, varying
+from qiray.models.ridge._problem import NOISE, Problem, Solution, lengths, relative_errors
 from qiray.models.ridge._statistics import fit_statistics
 from qiray.models.ridge._warm_start import Start
 
@@ -17,7 +17,7 @@ MAX_STEPS = 2000
 _REDUCTIONS = 1e-10, 1e-4, 1e-4  # of the residual, in each run
 _FINEST = 1e-14  # in all
 _VISIBLE = 1e-12  # a floor this far below a column's mass leaves no trace in the residual
-_GROUP_NUMBERS = 1 << 20
+_GROUP_NUMBERS = 1 << 18
 
 
 def solve_iteratively(
@@ -40,22 +40,21 @@ def solve_iteratively(
         np.zeros((problem.width, problem.outputs)),
         np.zeros((3, problem.outputs)),
     )
-    for group in output_groups(problem, problem.width):
+    for group in output_groups(problem):
         if start and tied is None:
             coef[:, group] = start.coef[:, group]
         descent = _Descent(conditioning, precondition, coef[:, group], group)
         errors[group] = descent.solve(eps, reach)
         coef[:, group], residuals[group], doubts[group] = descent.coef, *descent.residual_squares()
-    total = (problem.masses * varying(problem.masses, problem.means, problem.weight))[problem.targets]
-    statistics = fit_statistics(problem, problem.weight, residuals, total, doubts)
+    statistics = fit_statistics(problem, problem.weight, residuals, problem.total_squares, doubts)
     solution = Solution(coef, float(errors.max()), problem.means, statistics)
     return start.or_better(solution) if start and tied is not None and solution.error > eps else solution
 
 
-def output_groups(problem: Problem, length: int) -> Iterator[slice]:
+def output_groups(problem: Problem) -> Iterator[slice]:
     """Outputs to solve together, so that the vectors take about the data's memory. All, if passes are few."""
-    numbers = max(_GROUP_NUMBERS, (problem.entries + problem.rows * problem.outputs) // 16)
-    size = PANEL_WIDTH * max(1, numbers // (PANEL_WIDTH * length))
+    numbers = max(_GROUP_NUMBERS, (problem.entries + problem.rows * problem.outputs) // 32)
+    size = PANEL_WIDTH * max(1, numbers // (PANEL_WIDTH * problem.width))
     size = size if problem.passes_left == math.inf else problem.outputs
     return (slice(first, first + size) for first in range(0, problem.outputs, size))
 
@@ -109,7 +108,7 @@ class _Descent:
     ) -> None:
         self._problem = problem = conditioning.problem
         self._alpha, self._precondition, self._outputs = conditioning.alpha, precondition, outputs
-        varies = varying(problem.masses, problem.means, problem.weight)[problem.targets]
+        varies = problem.varies[problem.targets]
         self._live = np.ones(1, bool) if outputs is None else varies[outputs]
         self.coef = np.multiply(start, self._live, order="C")
         self._reciprocal_floors = ratios(np.ones(problem.width), conditioning.floors)

@@ -7,14 +7,14 @@ to be exact on the heavy columns. For a residual r, the error is at most ‖r‖
 import math
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.sparse import csc_array, csr_array
 
 from qiray.kernels._design import add_pairs
+from qiray.models.ridge._cholesky import solve_factored
 from qiray.models.ridge._conjugate_gradients import MAX_STEPS, dots, output_groups, ratios
-from qiray.models.ridge._passes import Residuals
 from qiray.models.ridge._preconditioner import heaviest, heavy_count
-from qiray.models.ridge._problem import NOISE, Problem, Solution, lengths, relative_errors, varying
-from qiray.models.ridge._sources import Held, sweep
+from qiray.models.ridge._problem import NOISE, Problem, Solution, lengths, relative_errors
+from qiray.models.ridge._sources import Held
 from qiray.models.ridge._statistics import fit_statistics
 from qiray.sketch._matrices import squared
 
@@ -31,7 +31,7 @@ def suits_dual(problem: Problem, alpha: float) -> bool:
 def solve_dual(problem: Problem, alpha: float, eps: float) -> Solution:
     dual, coef = _Dual(problem, alpha), np.zeros((problem.width, problem.outputs))
     errors, residuals, totals = np.zeros((3, problem.outputs))
-    for group in output_groups(problem, problem.rows):
+    for group in output_groups(problem):
         targets = dual.targets(group)
         coef[:, group], errors[group], residuals[group] = dual.solve(targets, eps)
         totals[group] = dots(targets, targets)
@@ -58,15 +58,11 @@ class _Dual:
         self._first = int(not problem.intercept)
         self._factor = np.asfortranarray(np.linalg.cholesky(block[self._first :, self._first :]))
 
-        self._columns = rows.T.tocsr()
-        if np.any(weights != 1):
-            self._columns.data *= self._roots[self._columns.indices, 0]
-        self._heavy = self._columns[heavy]
-        self._heavy_rows = self._heavy.T
+        self._rows, self._heavy = _with_transpose(rows), _with_transpose(rows[:, heavy])
 
     def targets(self, outputs: slice) -> np.ndarray:
         problem = self._problem
-        varies = varying(problem.masses, problem.means, problem.weight)[problem.targets][outputs]
+        varies = problem.varies[problem.targets][outputs]
         targets = np.asarray(self._held.rows.targets)[:, outputs] - problem.means[problem.targets][outputs]
         return self._centred(self._roots * targets * varies)
 
@@ -74,7 +70,6 @@ class _Dual:
         """The coefficients, their relative errors, and the residuals' sums of squares."""
         alpha, residual, finest = self._alpha, targets.copy(), _FINEST * lengths(targets)
         (dual, direction), agreement = np.zeros((2, *targets.shape)), np.zeros(targets.shape[1])
-        ones = np.ones(self._problem.width)
         for _ in range(int(min(MAX_STEPS, self._held.passes_left - 1))):
             left, sizes = lengths(residual), np.sqrt(abs(dots(dual, targets - residual - alpha * dual)))
             active = (left > finest) & (relative_errors(left / (2 * math.sqrt(alpha)), sizes) > 0.99 * eps)
@@ -83,22 +78,27 @@ class _Dual:
             step = self._precondition(residual)
             previous, agreement = agreement, dots(residual, step) * active
             direction = step + direction * ratios(agreement, previous)
-            job = Residuals(self._problem.shift, direction, np.zeros(len(active)), None)
-            image = self._centred(sweep(job, self._columns, ones, None)[1:-1]) + alpha * direction
+            image = self._scores(self._combined(direction)) + alpha * direction
             self._held.count_pass()
             stride = ratios(agreement, dots(direction, image))
             dual += stride * direction
             residual -= stride * image
 
         dual = self._centred(dual)
-        coef = self._columns @ dual
-        misses = targets - self._centred(self._columns.T @ coef)
+        coef = self._combined(dual)
+        misses = targets - self._scores(coef)
         self._held.count_pass()
         rounding = NOISE * self._problem.scales[self._problem.features].max() * lengths(dual)
         bounds = (lengths(misses - alpha * dual) + NOISE * lengths(targets)) / (
             2 * math.sqrt(alpha)
         ) + rounding
         return coef, relative_errors(bounds, lengths(coef)), dots(misses, misses)
+
+    def _combined(self, dual: np.ndarray) -> np.ndarray:
+        return self._rows[1] @ (self._roots * dual)
+
+    def _scores(self, coef: np.ndarray) -> np.ndarray:
+        return self._centred(self._roots * (self._rows[0] @ coef))
 
     def _centred(self, block: np.ndarray) -> np.ndarray:
         if not self._problem.intercept:
@@ -108,7 +108,12 @@ class _Dual:
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
         """The inverse of the light columns' diagonal plus the heavy columns, by Woodbury's identity."""
         scaled = residual / self._diagonal
-        loads = np.concatenate([dots(self._roots, scaled)[None], self._heavy @ scaled])
+        loads = np.concatenate([dots(self._roots, scaled)[None], self._heavy[1] @ (self._roots * scaled)])
         loads[: self._first] = 0
-        loads[self._first :] = lapack.dpotrs(self._factor, loads[self._first :], lower=True)[0]
-        return scaled - (self._roots * loads[0] + self._heavy_rows @ loads[1:]) / self._diagonal
+        loads[self._first :] = solve_factored(self._factor, loads[self._first :])
+        return scaled - self._roots * (loads[0] + self._heavy[0] @ loads[1:]) / self._diagonal
+
+
+def _with_transpose(matrix: csr_array) -> tuple[csr_array, csc_array]:
+    """The two share their arrays, but making the second takes as long as a small product."""
+    return matrix, matrix.T

@@ -14,7 +14,7 @@ from qiray.data._catalogue import Catalogue
 from qiray.data._row_data import RowData
 from qiray.models.ridge._cholesky import invert, solve_by_cholesky
 from qiray.models.ridge._passes import Products, Residuals, Shift, Survey
-from qiray.models.ridge._problem import NOISE, Moments, Problem, Solution, lengths, relative_error, varying
+from qiray.models.ridge._problem import NOISE, Moments, Problem, Solution, lengths, relative_error
 from qiray.models.ridge._statistics import fit_statistics
 from qiray.models.ridge._warm_start import carried_over
 from qiray.sketch._jobs import DIRECT_COLUMNS
@@ -83,8 +83,9 @@ class KeptGradient:
         gradient = self.sums[1:-1] - np.outer(offsets, total) + alpha * coef
         error = relative_error((lengths(gradient) + self.drift) / alpha, coef)
         residual = self.sums[-1] - total**2 / problem.weight * problem.intercept
-        masses = (problem.masses * varying(problem.masses, problem.means, problem.weight))[problem.targets]
-        statistics = fit_statistics(problem, problem.weight, residual, masses, 1e3 * NOISE * self.churn)
+        statistics = fit_statistics(
+            problem, problem.weight, residual, problem.total_squares, 1e3 * NOISE * self.churn
+        )
         return Solution(coef, error, problem.means, statistics)
 
     def _with(self, rows: RowData, sign: int) -> "KeptGradient":

@@ -167,7 +167,7 @@ class Residuals(Summed):
         targets: np.ndarray | None,
         rows: slice = ALL_ROWS,
     ) -> np.ndarray:
-        if not isinstance(values, np.ndarray):
+        if not isinstance(values, np.ndarray) or (self.coef.shape[1] == 1 and total.dtype == np.float64):
             add_residual_sums(values, weights, targets, self.coef, self.offset, total, rows)
             return total
         residuals = values[rows] @ self.coef - self.offset - (0 if targets is None else targets[rows])

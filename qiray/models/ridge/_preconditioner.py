@@ -10,15 +10,18 @@ import numpy as np
 from scipy.linalg import lapack
 
 from qiray.data._row_data import RowData
-from qiray.models.ridge._cholesky import positive_inverse
-from qiray.models.ridge._problem import Moments, Problem
-from qiray.sketch._matrices import multiply
+from qiray.models.ridge._cholesky import positive_inverse, solve_factored
+from qiray.models.ridge._passes import Residuals
+from qiray.models.ridge._problem import NOISE, Moments, Problem
+from qiray.sketch._matrices import multiply, row_masses
 
 _HEAVY_COLUMNS = 128, 1024
 _LONG_ROW = 256  # entries; the heavy block costs their square
 _GIANTS = 128
 _SKETCH_WIDTH = 32
-_ROWS_PER_DIRECTION = 8  # a direction that fewer sampled rows support is noise
+_ROWS_PER_DIRECTION = 8  # a direction that fewer sampled rows support is noise, unless it stands clear
+_CLEAR = 30
+_LEAST_REST = 1e-8
 
 Preconditioner = Callable[[np.ndarray], np.ndarray]
 
@@ -81,15 +84,17 @@ class Conditioning:
         The `tied` columns share one scale. If only they depend on each other, the iterates stay among the
         rows' combinations, where the shortest solution lies. `slack` keeps a singular block invertible.
         """
-        problem, masses = self.problem, self._masses
+        problem, strongest = self.problem, self._strongest
+        masses = np.maximum(self._masses - row_masses(strongest), _LEAST_REST * self._masses)
         # Scaling spreads the eigenvalues of the null space, which lies in the light columns of a wide matrix.
         scaled = max(problem.rows // 10, problem.rows**2 // (2 * problem.width), 1)
         diagonal = np.maximum(masses, np.partition(masses, -scaled)[-scaled] if scaled < len(masses) else 0)
         if tied is not None and tied.any():
             diagonal[tied] = masses[tied].sum() / min(problem.rows, np.count_nonzero(tied))
-        diagonal[diagonal + self.alpha == 0] = 1
-        if self.guide is not None and problem.full:
-            return self._along_directions(self.guide, diagonal)
+        if not self.alpha:
+            diagonal[~problem.varies[problem.features]] = math.inf
+        if strongest.size:
+            return _inverse_beside(strongest, np.sqrt(diagonal + self.alpha)[:, None])
         reciprocals = 1 / (diagonal + self.alpha)[:, None]
         if (tied is not None and tied.all()) or self._block is None:
             return lambda residual: residual * reciprocals
@@ -103,7 +108,7 @@ class Conditioning:
         def apply(residual: np.ndarray) -> np.ndarray:
             step = residual * reciprocals
             if not failed:
-                step[columns] = lapack.dpotrs(factor, residual[columns], lower=True)[0]
+                step[columns] = solve_factored(factor, residual[columns])
             return step
 
         return apply
@@ -126,16 +131,27 @@ class Conditioning:
             (columns, problem.moments_of(columns)) if len(columns) > 1 and problem.passes_left > 3 else None
         )
 
-    def _along_directions(self, guide: Guide, diagonal: np.ndarray) -> Preconditioner:
-        """The inverse of a diagonal plus a low-rank part."""
-        scales = np.sqrt(diagonal + self.alpha)[:, None]
-        factor, mass = _nystrom(self.problem, guide, scales), float(np.sum(self._masses / scales.T**2))
-        factor = factor[:, np.sum(factor**2, axis=0) * len(guide.rows) > _ROWS_PER_DIRECTION * mass]
-        explained = float(np.sum(factor**2)) / mass if factor.size else 0
-        roots = np.sqrt(diagonal * max(1 - explained, 1e-3) + self.alpha)[:, None]
-        basis, lengths, _ = np.linalg.svd(factor * scales / roots, full_matrices=False)
-        shrink = (lengths**2 / (1 + lengths**2))[:, None]
-        return lambda residual: (residual / roots - basis @ (shrink * (basis.T @ (residual / roots)))) / roots
+    @cached_property
+    def _strongest(self) -> np.ndarray:
+        """F with FFᵀ below the Gram matrix, and equal to it on the guide's directions. One pass."""
+        problem, none = self.problem, np.zeros((self.problem.width, 0))
+        if self.guide is None or not problem.full or problem.passes_left <= 3:
+            return none
+        if not (basis := _sampled_directions(problem, self.guide, self.alpha)).size:
+            return none
+        means = problem.offsets[problem.features]
+        sums = problem.source.fold(Residuals(problem.shift, basis, means @ basis, None))
+        image = sums[1:-1] - np.outer(means, sums[0])
+        values, vectors = np.linalg.eigh(basis.T @ image)
+        kept = values > 1e3 * NOISE * abs(values[-1])
+        return image @ (vectors[:, kept] / np.sqrt(values[kept]))
+
+
+def _inverse_beside(factor: np.ndarray, roots: np.ndarray) -> Preconditioner:
+    """That of FFᵀ plus a diagonal, given by its roots."""
+    basis, lengths, _ = np.linalg.svd(factor / roots, full_matrices=False)
+    shrink = (lengths**2 / (1 + lengths**2))[:, None]
+    return lambda residual: (residual / roots - basis @ (shrink * (basis.T @ (residual / roots)))) / roots
 
 
 def _unexplained_masses(moments: Moments, columns: np.ndarray) -> np.ndarray:
@@ -150,18 +166,18 @@ def _unexplained_masses(moments: Moments, columns: np.ndarray) -> np.ndarray:
     return np.where(shares > 1e3 * margin, shares / 2, 0) * scales**2
 
 
-def _nystrom(problem: Problem, guide: Guide, scales: np.ndarray) -> np.ndarray:
-    """F with orthogonal columns and FFᵀ below the sample's scaled, centred Gram matrix."""
+def _sampled_directions(problem: Problem, guide: Guide, alpha: float) -> np.ndarray:
+    """The sample's strongest, with every column at the same mass."""
     values, means = problem.shift.features(guide.rows.values), problem.offsets[problem.features]
-    roots, mixes = np.sqrt(np.asarray(guide.rows.weights))[:, None], guide.mixes
+    masses, roots = problem.masses[problem.features, None], np.sqrt(np.asarray(guide.rows.weights))[:, None]
+    scales = np.sqrt(np.where(masses + alpha > 0, masses + alpha, 1))
 
     def combine(rows: np.ndarray) -> np.ndarray:
         return (multiply(values, roots * rows, (True,)) - np.outer(means, roots.T @ rows)) / scales
 
-    def score(block: np.ndarray) -> np.ndarray:
-        return roots * (multiply(values, block / scales) - means @ (block / scales))
-
-    for _ in range(2):
-        mixes = np.linalg.qr(score(combine(mixes)))[0]
-    factor = combine(mixes)
-    return factor @ np.linalg.eigh(factor.T @ factor)[1]
+    block = combine(guide.mixes) / scales
+    block = combine(np.linalg.qr(roots * (multiply(values, block) - means @ block)).Q)
+    strengths, rotation = np.linalg.eigh(block.T @ block)
+    supported = strengths * len(roots) > _ROWS_PER_DIRECTION * np.sum(masses / scales**2)
+    kept = (supported | (strengths > _CLEAR * np.median(strengths))) & (strengths > NOISE * strengths[-1])
+    return block @ (rotation[:, kept] / np.sqrt(strengths[kept])) / scales

@@ -95,7 +95,7 @@ class Moments(NamedTuple):
 class Problem:
     """`means` are what centring takes from each column: nothing from the ones, or without an intercept.
 
-    `masses` are the weighted sums of squares about them. Until `surveyed`, they may be too large.
+    `masses` are the weighted sums of squares about them, too large by up to `blur` of what centring took.
     """
 
     source: Stored | Held
@@ -105,6 +105,7 @@ class Problem:
     means: np.ndarray
     masses: np.ndarray
     intercept: bool
+    blur: float = TOTALS_NOISE
 
     @classmethod
     def of_store(cls, snapshot: Snapshot, intercept: bool, max_passes: float) -> "Problem":
@@ -116,7 +117,7 @@ class Problem:
         cls, snapshot: Snapshot, moments: Moments, intercept: bool, max_passes: float
     ) -> "Problem":
         masses = np.append(moments.weight, np.maximum(moments.centred.diagonal()[1:], 0))
-        return cls(Stored(snapshot, max_passes), *_sizes(snapshot), moments.means, masses, intercept)
+        return cls(Stored(snapshot, max_passes), *_sizes(snapshot), moments.means, masses, intercept, 0)
 
     @classmethod
     def of_rows(cls, rows: RowData, intercept: bool) -> "Problem":
@@ -147,6 +148,17 @@ class Problem:
         return self.masses + self.weight * self.means**2
 
     @property
+    def varies(self) -> np.ndarray:
+        return varying(self.masses, self.means, self.weight)
+
+    @property
+    def total_squares(self) -> np.ndarray | None:
+        """The targets' masses, if they are known to six digits."""
+        masses, means = self.masses[self.targets], self.means[self.targets]
+        known = np.all(self.blur * self.weight * means**2 <= 1e-6 * masses)
+        return masses * self.varies[self.targets] if known else None
+
+    @property
     def full(self) -> bool:
         return self.entries >= DENSE_ENOUGH * self.rows * self.width
 
@@ -175,14 +187,13 @@ class Problem:
 
     def surveyed(self) -> "Problem":
         """With true means and masses. That takes a pass if a column's offset has swallowed its spread."""
-        doubt = TOTALS_NOISE * self.weight * self.means**2
-        doubt[self.targets] *= 1e3  # R² needs more digits than a preconditioner
-        if self.passes_left < 2 or np.all(doubt <= 1e-3 * self.masses):
+        clear = np.all(self.blur * self.weight * self.means**2 <= 1e-3 * self.masses)
+        if self.passes_left < 2 or (clear and self.total_squares is not None):
             return self
         sums, squares = self.source.fold(Survey(self.shift))
         offsets = np.append(0, sums[1:] / sums[0])
         masses = np.maximum(squares - offsets * sums, 0)
-        return replace(self, means=self.shift.vector() + offsets, masses=masses)
+        return replace(self, means=self.shift.vector() + offsets, masses=masses, blur=0)
 
     @cached_property
     def gram(self) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiray.data._row_data import RowData
-from qiray.models.ridge._cholesky import Inverse, disturbances, spread, total_squares
+from qiray.models.ridge._cholesky import Inverse, disturbances, spread, total_squares, uncorrelated
 from qiray.models.ridge._passes import Residuals
 from qiray.models.ridge._problem import NOISE, Moments, Problem, Solution, lengths, relative_error
 from qiray.models.ridge._statistics import fit_statistics
@@ -19,17 +19,15 @@ _BLOCK_NUMBERS = 1 << 17
 def refined(
     problem: Problem, moments: Moments, inverse: Inverse, coef: np.ndarray, alpha: float, eps: float
 ) -> Solution:
-    features, targets = problem.features, problem.targets
-    gram, scales, total = (
-        moments.centred[features, features],
-        moments.scales[features],
-        total_squares(moments, problem),
-    )
-    sizes, reach = disturbances(moments, problem, coef), moments.noise * length(inverse.matrix * scales)
+    features, targets, related = problem.features, problem.targets, ~uncorrelated(moments, problem)
+    gram, scales = moments.centred[features, features], moments.scales[features]
+    total, sizes = total_squares(moments, problem), disturbances(moments, problem, coef)
+    reach = moments.noise * length(inverse.matrix * scales)
 
     def rounding(residual: np.ndarray) -> np.ndarray:
         """That of each residual passes through A⁺, and that of the gradient's sums through H⁻¹."""
-        return (NOISE * sizes * math.sqrt(np.trace(inverse.matrix)) + reach * np.sqrt(abs(residual))) / 4
+        direct = NOISE * sizes * math.sqrt(np.trace(inverse.matrix))
+        return related * (direct + reach * np.sqrt(abs(residual))) / 4
 
     expected = abs(total - np.sum(coef * (gram @ coef), axis=0)) + moments.noise * sizes**2
     long = relative_error(2 * rounding(expected), coef) > eps
@@ -38,21 +36,20 @@ def refined(
     job = (_LongResiduals if long else Residuals)(problem.shift, coef, offset, slice(None))
     sums = problem.source.fold(job) * moments.varies[targets]
 
-    gradient, mean = (
-        sums[1:-1] - np.outer(offsets[features], sums[0]),
-        sums[0] / moments.weight * problem.intercept,
-    )
+    mean = sums[0] / moments.weight * problem.intercept
+    gradient = related * (sums[1:-1] - np.outer(offsets[features], sums[0]))
     correction = -inverse.matrix @ (gradient + alpha * coef.astype(sums.dtype)).astype(float)
-    residual = (
-        sums[-1] - mean * sums[0] + np.sum(correction * (2 * gradient + gram @ correction), axis=0)
-    ).astype(float)
-    bounds = rounding(residual) * (_LONG_SHARE if long else 1) + reach * lengths(scales[:, None] * correction)
+    change = np.sum(correction * (2 * gradient + gram @ correction), axis=0)
+    residual = (sums[-1] - mean * sums[0] + change).astype(float)
     coef, means = coef + correction, moments.means
     means[targets] -= mean
+
+    bounds = rounding(residual) * (_LONG_SHARE if long else 1)
+    bounds += reach * lengths(scales[:, None] * correction) + NOISE * lengths(coef)
     statistics = fit_statistics(
-        problem, moments.weight, residual, total, spread=spread(problem, moments, inverse)
+        problem, moments.weight, residual, total, 0, spread(problem, moments, inverse)
     )
-    return Solution(coef, relative_error(bounds + NOISE * lengths(coef), coef), means, statistics)
+    return Solution(coef, relative_error(bounds, coef), means, statistics)
 
 
 @dataclass(frozen=True)

@@ -142,7 +142,7 @@ class _Fitter:
             alpha, path = search.choose_alpha(self.alphas)
             solution = None if search.maintained or kept is None else kept.solution(search.problem, alpha)
             if solution is not None and solution.error <= goal.eps:
-                route = "maintained"
+                route = "exact" if snapshot.passes else "maintained"
             else:
                 solution, route = search.solve(alpha, start)
                 needs_sums = self.chain is not None and not search.maintained

@@ -15,7 +15,7 @@ from qiray.models.ridge._few_columns import EXACT
 from qiray.models.ridge._fit import RidgePath
 from qiray.models.ridge._maintained import Maintained
 from qiray.models.ridge._preconditioner import Guide, random_mixes
-from qiray.models.ridge._problem import Problem, Solution, design_totals, varying
+from qiray.models.ridge._problem import Problem, Solution, design_totals
 from qiray.models.ridge._sampled import Assessed, fit_low_rank_sample, fit_narrow_sample, weighted
 from qiray.models.ridge._selection import automatic_alphas, validate_on_sample
 from qiray.models.ridge._solver_choice import solve_fully
@@ -97,7 +97,9 @@ class Search:
         solution, route = solve_fully(
             problem, alpha, min(goal.eps, EXACT) if cheap else goal.eps, self._guide(), start
         )
-        if solution.error == math.inf and not solution.coef.any():  # no step was allowed
+        if (
+            route == "passes" and solution.error == math.inf and not solution.coef.any()
+        ):  # no step was allowed
             return self._within_budget(self._sample or self._draw(self._largest_sample), alpha), "sample"
         return solution, route
 
@@ -109,7 +111,7 @@ class Search:
             Problem.of_rows(weighted(self._selection_sample()), self._intercept).surveyed(),
         )
         squares = (whole if self._totals_hold else sample).squares
-        masses = sample.masses * varying(sample.masses, sample.means, sample.weight)
+        masses = sample.masses * sample.varies
         return automatic_alphas(squares[whole.features], masses[whole.features])
 
     def _selection_sample(self) -> RowSample:

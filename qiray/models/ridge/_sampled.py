@@ -26,7 +26,7 @@ _PROBE_RATIO = 3.5  # by chance, 16 probes show this much more than there is twi
 _PROBE_SHARE = 0.36  # and less than this share of it once in 100 times
 _COLUMN_DEVIATIONS = 4.5
 _ROOM_DEVIATIONS = 2.0
-_UNMET_LEVERAGE = 10  # in sampled rows: n draws miss up to 3/n of the rows, which may lie 2 deviations out
+_UNMET_ROWS = 3  # a sample seldom misses a group in which it expects more rows
 _MAX_LEVERAGE = 0.5  # a row with more decides its own residual
 _LEAST_EFFECTIVE_ROWS = 8
 _SHAPE_ROWS, _SHAPE_OUTPUTS = 2048, 4  # enough to count the directions over which the error is spread
@@ -75,7 +75,7 @@ def fit_narrow_sample(
     most, seen = probed / _PROBE_SHARE + blur, problem.gram.diagonal()
     room = np.maximum(whole.scales**2 - seen * (1 - _ROOM_DEVIATIONS * influence.column_deviations), 0)
     residual_room = most[width:] - influence.residual_squares
-    unseen = _unseen(room[features], room[targets], residual_room, inverse, coef, len(sample))
+    unseen = _unseen(room, residual_room, influence.column_deviations, inverse, coef)
     hidden = _hidden(most[null].sum() + (outside or 0), most[width:], alpha)
     rounding = (
         moments.noise * length(inverse * moments.scales[features]) * disturbances(moments, problem, coef)
@@ -129,26 +129,21 @@ def fit_low_rank_sample(
 
 
 def _unseen(
-    feature_room: np.ndarray,
-    target_room: np.ndarray,
-    residual_room: np.ndarray,
-    inverse: np.ndarray,
-    coef: np.ndarray,
-    sampled: int,
+    room: np.ndarray, residual_room: np.ndarray, deviations: np.ndarray, inverse: np.ndarray, coef: np.ndarray
 ) -> np.ndarray:
     """The most that rows which the sample has not met could do, if they stand out in one column.
 
     With residuals of length ρ, rows that hold a mass u of feature j, as sentinels do, move the coefficients
-    by at most ‖H⁻¹eⱼ‖ · √u · ρ / (1 + u · H⁻¹ⱼⱼ). Those with outlying targets have little leverage.
+    by at most ‖H⁻¹eⱼ‖ · √u · ρ / (1 + u · H⁻¹ⱼⱼ). Rows that stand out in a target have the leverage of a few
+    sampled ones, which is much only in a rare feature.
     """
-    stiffness, most = abs(inverse.diagonal()), np.sqrt(np.maximum(residual_room, 0))
-    masses = np.minimum(feature_room, 1 / np.maximum(stiffness, 1e-300))
+    features, most = slice(1, 1 + len(coef)), np.sqrt(np.maximum(residual_room, 0))
+    stiffness = abs(inverse.diagonal())
+    masses = np.minimum(room[features], 1 / np.maximum(stiffness, 1e-300))
     reach = lengths(inverse) * np.sqrt(masses) / (1 + masses * stiffness)
-    by_features = reach[:, None] * np.minimum(np.sqrt(feature_room)[:, None] * abs(coef), most)
-    by_targets = math.sqrt(stiffness.max() * _UNMET_LEVERAGE / sampled) * np.minimum(
-        np.sqrt(target_room), most
-    )
-    return np.maximum(by_features.max(axis=0), by_targets)
+    by_features = reach[:, None] * np.minimum(np.sqrt(room[features, None]) * abs(coef), most)
+    reach = math.sqrt(_UNMET_ROWS * np.max(stiffness * deviations[features] ** 2))
+    return np.maximum(by_features.max(axis=0), reach * np.minimum(np.sqrt(room[features.stop :]), most))
 
 
 def _hidden(mass: float, residual_squares: np.ndarray, alpha: float) -> np.ndarray:

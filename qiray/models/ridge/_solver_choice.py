@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from qiray.kernels._threads import single_threaded_blas
+from qiray.models.ridge._cholesky import invert
 from qiray.models.ridge._conjugate_gradients import solve_iteratively
 from qiray.models.ridge._dual_gradients import solve_dual, suits_dual
 from qiray.models.ridge._few_columns import solve_few_columns
@@ -15,7 +16,8 @@ from qiray.models.ridge._warm_start import Start
 from qiray.sketch._jobs import DIRECT_COLUMNS
 
 _WIDE_NUMBERS = 1 << 24
-_NEAR = 30
+_QR_PRODUCTS, _QR_PRODUCTS_PER_ENTRY = 1 << 32, 10_000
+_NEAR = 30  # times eps: from a start within this, a few steps will do
 _HELD_NUMBERS = 1 << 23  # up to here the rows are read once, which saves a round trip and a copy in each step
 
 
@@ -31,12 +33,25 @@ def solve_fully(
     """The solution and its route. A `guide` and a `start` speed up the iterative one."""
     if has_few_rows(problem):
         return solve_few_rows(problem, alpha, eps), "exact"
-    if problem.width <= DIRECT_COLUMNS:
-        return solve_few_columns(problem, problem.moments, alpha, eps), "exact"
-    if problem.entries + problem.rows * problem.outputs <= _HELD_NUMBERS:
-        problem = replace(problem, source=problem.source.hold())
-    with single_threaded_blas():  # its threads would spin between the passes, and take their cores
-        return _solve_by_passes(problem.surveyed(), alpha, eps, guide, start), "passes"
+    narrow = problem.width <= DIRECT_COLUMNS
+    if not narrow or _needs_costly_qr(problem, alpha):
+        few = problem.entries + problem.rows * problem.outputs <= _HELD_NUMBERS
+        near = replace(problem, source=problem.source.hold()) if few else problem
+        with single_threaded_blas():  # its threads would spin between the passes, and take their cores
+            solution = _solve_by_passes(near.surveyed(), alpha, eps, guide, start)
+        if not narrow or solution.error <= eps:
+            return solution, "passes"
+    return solve_few_columns(problem, problem.moments, alpha, eps), "exact"
+
+
+def _needs_costly_qr(problem: Problem, alpha: float) -> bool:
+    """QR would make sparse rows dense, and take longer than a thousand passes over them."""
+    costly = problem.rows * problem.width**2 > max(_QR_PRODUCTS, _QR_PRODUCTS_PER_ENTRY * problem.entries)
+    return (
+        costly
+        and problem.passes_left == math.inf
+        and invert(problem.moments, problem.features, alpha) is None
+    )
 
 
 def _solve_by_passes(

@@ -67,11 +67,11 @@ class Held:
         self.count_pass()
         rows = self.rows
         if isinstance(job, Residuals):  # a step of an iteration, so worth making without a copy
-            return sweep(job, self.shifted(job.shift), np.asarray(rows.weights), job.targets(rows))  # type: ignore[return-value]
+            return _sweep(job, self.shifted(job.shift), np.asarray(rows.weights), job.targets(rows))  # type: ignore[return-value]
         return run_pass(job, len(rows), rows.values.size, lambda start, stop: rows.take(slice(start, stop)))
 
 
-def sweep(job: Residuals, values: Matrix, weights: np.ndarray, targets: np.ndarray | None) -> np.ndarray:
+def _sweep(job: Residuals, values: Matrix, weights: np.ndarray, targets: np.ndarray | None) -> np.ndarray:
     """Over rows that are already shifted. The lanes depend on the data alone, and so does the rounding."""
     work = values.size * job.coef.shape[1]
     lanes = min(_LANES, max(1, work // max(_ENTRIES_PER_LANE, 2 * job.size)))

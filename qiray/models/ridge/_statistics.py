@@ -22,16 +22,18 @@ def fit_statistics(
     problem: Problem,
     weight: float,
     residual: np.ndarray,
-    total: np.ndarray,
+    total: np.ndarray | None,
     doubt: np.ndarray | float = 0.0,
     spread: Spread | None = None,
 ) -> FitStatistics:
     """From each output's `residual` and `total` sums of squares. The first may be off by `doubt`."""
-    residual = np.where(total > 0, np.maximum(residual, 0), 0)
-    if np.any((doubt > SIX_DIGITS * total) & (total > 0)):
-        return FitStatistics()
-    r2 = 1 - residual / np.where(total > 0, total, 1)
-    if np.any((doubt > SIX_DIGITS * residual) & (total > 0)):
+    r2 = None
+    if total is not None:
+        residual, doubt = np.where(total > 0, residual, 0), np.where(total > 0, doubt, 0)
+        if np.all(doubt <= SIX_DIGITS * total):
+            r2 = 1 - np.maximum(residual, 0) / np.where(total > 0, total, 1)
+    residual = np.maximum(residual, 0)
+    if np.any(doubt > SIX_DIGITS * residual):
         return FitStatistics(r2)
     rmse = np.sqrt(residual / weight)
     if spread is None or (free := problem.rows - problem.intercept - spread.degrees) < 1e-3:

@@ -187,3 +187,9 @@ def test_automatic_alphas_need_no_sample_beside_dependent_columns():
 def test_without_moments_choosing_alpha_reads_one_sample():
     report = qiray.ridge(qiray.Store.from_matrix(*tall(400_000, 6)), [0.1, 1e6], eps=0.2, rng=0).report
     assert (report.passes, report.entries_read) == (0, report.rows_sampled * 6)
+
+
+def test_a_target_that_no_feature_is_correlated_with_gets_zeros_and_no_warning():
+    corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) + 0.1
+    fit = qiray.ridge(qiray.Store.from_matrix(corners, [[0, 0], [1, 1], [1, 0], [0, 1]]), 0)
+    np.testing.assert_allclose([*fit.coef.T, fit.r2], [[0, 0], [0, 1], [0, 1]], atol=1e-12)

@@ -15,6 +15,8 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 import qiray
+from qiray._workloads import planted
+from qiray.kernels._column_probes import MAX_PROBED_COLUMNS
 from qiray.models.ridge import _conjugate_gradients, _solver_choice
 
 
@@ -121,3 +123,29 @@ def test_a_constant_output_gets_no_coefficients():
     fit = qiray.ridge(qiray.Store.from_matrix(features, np.column_stack([targets, np.full(6000, 0.1)])))
     assert not fit.coef[:, 1].any()
     assert fit.intercept[1] == pytest.approx(0.1)
+
+
+def test_dependent_sparse_columns_without_a_penalty_are_not_made_dense():
+    rng = np.random.default_rng(0)
+    levels, mix = one_hot(rng, 30_000, 600, 3), rng.normal(size=30_000)
+    features, exact = beside(levels, np.full(30_000, 0.1)), np.append(levels.T @ (mix - mix.mean()), 0)
+    fit = qiray.ridge(qiray.Store.from_matrix(features, features @ exact), 0)
+    assert fit.report.route == "passes"
+    assert ridge_error(fit.coef, exact) <= 1e-6
+
+
+def test_a_noisy_matrix_of_low_rank_takes_a_few_passes():
+    rng, (features, targets) = np.random.default_rng(0), planted(2100, 2200)
+    features += 0.01 * features.std() * rng.normal(size=features.shape)
+    fit = qiray.ridge(qiray.Store.from_matrix(features, targets), rng=0)
+    assert ridge_error(fit.coef, by_lsqr(features, targets)) <= fit.report.error_estimate <= 0.05
+    assert fit.report.passes <= 5
+
+
+def test_a_store_too_wide_for_probes_is_fitted_from_its_totals():
+    features, targets = wide_features(9000, np.random.default_rng(0), 400_000)
+    store = qiray.Store.from_matrix(features, targets)
+    assert store.shape[1] > MAX_PROBED_COLUMNS
+    fit = qiray.ridge(store)
+    assert ridge_error(fit.coef, by_lsqr(features[:, fit.columns], targets)) <= 0.05
+    assert qiray.ridge(store, n_rows=100).report.error_estimate == np.inf
