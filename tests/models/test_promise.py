@@ -131,6 +131,12 @@ def test_a_rare_level_with_a_mostly_zero_target_is_not_vouched_for_wrongly():
 
 
 @pytest.mark.usefixtures("sampling")
+def test_a_target_that_is_constant_in_the_sample_is_not_taken_for_constant():
+    features = np.random.default_rng(1).normal(size=(RIDGE_ROWS, 4))
+    assert_promise(ridge_runs(features, 1e6 + (features[:, 0] > 4), seeds=4), sampled=False)
+
+
+@pytest.mark.usefixtures("sampling")
 def test_a_variance_that_rests_on_a_few_rows_is_not_believed(monkeypatch):
     rng = np.random.default_rng(1)
     features = rng.normal(size=(RIDGE_ROWS, 4))
@@ -143,9 +149,9 @@ def test_a_variance_that_rests_on_a_few_rows_is_not_believed(monkeypatch):
         )
 
     assert vouched(40_000) > 0.5
-    assert vouched(4000) < 0.2
+    assert vouched(2500) < 0.2
     monkeypatch.setattr(_sampled._Influence, "steady", lambda *_: True)
-    assert vouched(4000) > 0.5
+    assert vouched(2500) > 0.5
 
 
 @pytest.mark.parametrize("name", hard.LOW_RANK_PROBLEMS)

@@ -66,7 +66,7 @@ def fit_narrow_sample(
     axes, null = np.zeros((len(whole.means), width + whole.outputs)), np.flatnonzero(directions.null)
     axes[features] = np.column_stack([directions.vectors / directions.scales[:, None], -coef])
     axes[features, null] = np.linalg.qr(axes[features, null]).Q
-    axes[targets, width:] = np.diag(moments.varies[targets])
+    axes[targets, width:] = np.eye(whole.outputs)
     axes[0] = -moments.offsets @ axes
     influence = _influence(problem, rows, 1 - sample.inclusion, inverse, axes[:, width:], lengths(coef))
 

@@ -1,3 +1,0 @@
-from qiray.models.ridge._ridge import ridge
-
-__all__ = ["ridge"]
