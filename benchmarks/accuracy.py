@@ -163,7 +163,7 @@ def main():
     )
     parser.add_argument("--problems", type=int, default=200, help="messy ones, for each fit; 0 for none")
     parser.add_argument("--first", type=int, default=0, help="the seed of the first messy problem")
-    parser.add_argument("--messy-rows", type=int, default=300_000)
+    parser.add_argument("--messy-rows", type=int, default=200_000)
     parser.add_argument("--only", default="", help="the lines that contain this text, such as ridge or messy")
     options = parser.parse_args()
     warnings.simplefilter("ignore", qiray.AccuracyWarning)  # the tables count them

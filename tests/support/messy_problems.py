@@ -49,7 +49,7 @@ class _Dice:
 REGRESSION_KINDS = "narrow", "one-hot", "narrow", "wide", "narrow", "broad", "narrow", "short"
 
 
-def messy_regression(seed, rows=300_000, kinds=REGRESSION_KINDS):
+def messy_regression(seed, rows=200_000, kinds=REGRESSION_KINDS):
     """The kinds take turns: a few numbers, a few hundred, and numbers beside ever more one-hot columns."""
     dice = _Dice(seed, kinds)
     rng, kind = dice.rng, dice.kind

@@ -33,8 +33,10 @@ def solve_iteratively(
     It takes no step from a start whose error may be beyond `reach`.
     """
     conditioning, tied = Conditioning(problem, alpha, guide), None
-    if np.any(conditioning.floors <= _VISIBLE * problem.masses[problem.features]):
-        tied, eps = _tied_columns(conditioning), start.goal(eps) if start else eps
+    masses = problem.masses[problem.features]
+    if np.any(conditioning.floors <= _VISIBLE * masses):
+        tied = _tied_columns(conditioning) & (conditioning.floors <= 1e3 * _VISIBLE * masses)
+        eps = start.goal(eps) if start else eps
     precondition = _lazily(conditioning, tied)
     coef, (errors, residuals, doubts) = (
         np.zeros((problem.width, problem.outputs)),

@@ -9,6 +9,7 @@ from hard_problems import (
     nested_categories,
     one_hot,
     ridge_error,
+    start_and_end,
     wide_features,
 )
 from scipy import sparse
@@ -149,3 +150,12 @@ def test_a_store_too_wide_for_probes_is_fitted_from_its_totals():
     fit = qiray.ridge(store)
     assert ridge_error(fit.coef, by_lsqr(features[:, fit.columns], targets)) <= 0.05
     assert qiray.ridge(store, n_rows=100).report.error_estimate == np.inf
+
+
+def test_two_nearly_equal_giant_columns_do_not_stall_the_fit():
+    rng = np.random.default_rng(0)
+    levels, (times, targets) = one_hot(rng, 30_000, 2100, 4), start_and_end(30_000, rng)
+    features, targets = beside(levels, times), targets + levels @ rng.normal(size=2100)
+    fit = qiray.ridge(qiray.Store.from_matrix(features, targets), 1e-3)
+    assert ridge_error(fit.coef, exact_ridge(features, targets, 1e-3)[0]) <= 1e-4
+    assert fit.report.passes < 200
