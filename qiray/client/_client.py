@@ -12,7 +12,7 @@ from qiray._errors import InputError, SnapshotLostError, StorageError
 from qiray.backends._protocol import Backend, call_all, collect
 from qiray.client import _admission as admission
 from qiray.client import _draws as draws
-from qiray.client._column_map import ColumnMap, known_edition, updated
+from qiray.client._columns import ColumnCache
 from qiray.client._cuts import Cuts
 from qiray.client._pins import held_pin
 from qiray.client._sending import Parcel, Progress, Sender, Senders, Write, WriteCounts, split
@@ -41,7 +41,7 @@ class Client:
         self._settled = SettledSchema(backend, schema)
         self._senders = Senders(backend)
         self._cuts = Cuts(backend)
-        self._column_map: ColumnMap | None = None
+        self._columns = ColumnCache(backend)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Client, (self.backend, self._settled.known)
@@ -118,13 +118,7 @@ class Client:
         """All columns: sorted, or in a dense store as they were given."""
         if self._settled.known.columns is not None and (fixed := self.refreshed_schema().columns) is not None:
             return fixed
-        known = self._column_map
-        news = collect(
-            self.backend.submit(shard, Shard.columns, known_edition(known, shard))
-            for shard in range(self.backend.shards)
-        )
-        self._column_map = column_map = updated(known, news, None)
-        return column_map.catalogue
+        return self._columns.now()
 
     def get(self, rows: Keys, cols: Keys) -> np.ndarray:
         cols, values = self._for_shards(cols), np.zeros(len(rows))
@@ -204,7 +198,7 @@ class Client:
     def _pin(
         self, pin: str, lease: float | None, labels: bool, with_backing: bool = False
     ) -> tuple[Snapshot, list[Cut]]:
-        known, attempts = self._column_map, itertools.count()
+        known, attempts = self._columns.known, itertools.count()
 
         def pin_all(question: Question) -> tuple[tuple[Schema, list[Cut]], list[Survey]]:
             while True:
@@ -212,7 +206,7 @@ class Client:
                 terms = Terms(next(attempts), question, schema.grown_width, with_backing)
                 replies = collect(
                     self.backend.submit(
-                        shard, Shard.pin, pin, lease, known_edition(known, shard), labels, terms
+                        shard, Shard.pin, pin, lease, known.name if known else None, labels, terms
                     )
                     for shard in range(self.backend.shards)
                 )
@@ -228,8 +222,8 @@ class Client:
         parts = [cut.pinned for cut in cuts]
         for part in parts:
             schema = schema.merged(part.schema)
-        self._column_map = column_map = updated(known, [part.columns for part in parts], schema.columns)
-        return Snapshot(self.backend, pin, parts, column_map, schema), cuts
+        columns = self._columns.pinned(pin, parts, known) if schema.columns is None else schema.columns
+        return Snapshot(self.backend, pin, parts, columns, schema), cuts
 
     def _schema_for_columns(self, keys: Keys) -> Schema:
         schema = self.schema()

@@ -8,10 +8,8 @@ import numpy as np
 
 from qiray.backends._coordinator import Coordinator
 from qiray.backends._protocol import Backend, call_all, collect
-from qiray.client._column_map import ColumnMap
 from qiray.client._draws import new_seeds, no_mass
 from qiray.client._pins import Pin
-from qiray.client._totals import joined_labels, moments_over_columns
 from qiray.data._catalogue import Catalogue
 from qiray.data._row_data import RowData, concat_rows, in_order
 from qiray.data._schema import Schema
@@ -20,10 +18,13 @@ from qiray.shard._columns import ColumnList
 from qiray.shard._moments import FoldMoments
 from qiray.shard._passes import Job, Total, chunk_ranges
 from qiray.shard._pinned import Pinned, PinnedReads
+from qiray.shard._ridge_totals import JoinLabels, JoinMoments
 from qiray.shard._targets import LabelTotals
 from qiray.shard._version import Request
 
 _SLOT_BITS = 32
+_CHUNK_ENTRIES = 1 << 19
+_MOMENTS_COLUMNS = 1024  # shards of a sparse store may each have few columns, but different ones
 # A shard follows the changes for a live model up to this share of its entries, but within these bounds.
 _CHANGED_SHARE, _FEW_CHANGES, _MAX_CHANGES = 8, 1 << 17, 1 << 25
 
@@ -31,9 +32,9 @@ _CHANGED_SHARE, _FEW_CHANGES, _MAX_CHANGES = 8, 1 << 17, 1 << 25
 class Baseline(Pin):
     """An earlier version, since which the shards save the old copy of each row that changes."""
 
-    def __init__(self, backend: Backend, column_map: ColumnMap) -> None:
+    def __init__(self, backend: Backend, columns: Catalogue) -> None:
         super().__init__(backend)
-        self.column_map = column_map
+        self.columns = columns
 
 
 class Changes(NamedTuple):
@@ -58,17 +59,17 @@ class Snapshot:
     """
 
     def __init__(
-        self, backend: Backend, pin: str, parts: list[Pinned], column_map: ColumnMap, schema: Schema
+        self, backend: Backend, pin: str, parts: list[Pinned], columns: Catalogue, schema: Schema
     ) -> None:
         self.schema = schema
-        self.columns = column_map.catalogue
+        self.columns = columns
         self.dense = schema.columns is not None
         self.shape = sum(part.rows for part in parts), len(self.columns)
         self.nnz = sum(part.nnz for part in parts)
         self.mass = sum(part.status.mass for part in parts)
         self.entries_read = 0
         self.passes = 0
-        self._backend, self._pin, self._parts, self._map = backend, pin, parts, column_map
+        self._backend, self._pin, self._parts = backend, pin, parts
 
     @property
     def entries(self) -> int:
@@ -78,38 +79,41 @@ class Snapshot:
     @property
     def stamp(self) -> tuple[object, ...]:
         """Equal for two snapshots only if they hold the same."""
-        return tuple(
-            (part.status, held.edition) for part, held in zip(self._parts, self._map.lists, strict=True)
-        )
+        return tuple((part.status, part.edition) for part in self._parts)
 
     @property
     def labelled_rows(self) -> int:
         """How many rows take part in a ridge fit, if pinned with `labels`."""
-        return sum(part.labels.rows for part in self._parts if part.labels)
+        return sum(part.labelled.rows for part in self._parts)
 
     @functools.cached_property
     def labels(self) -> LabelTotals | None:
         """Sums over the rows that take part in a ridge fit, if pinned with `labels` and there are any."""
-        return joined_labels(self._parts, self._map)
+        job, nothing = JoinLabels(self.shape[1]), [None] * len(self._parts)
+        return (
+            self._backend.fold(PinnedReads.label_totals, self._pin, job, nothing)
+            if self.labelled_rows
+            else None
+        )
 
     def moments(self) -> FoldMoments | None:
         """Those of the design [1, A, B] over the same rows, if the shards keep them."""
-        return moments_over_columns(self._parts, self._map)
+        kept = all(part.labelled.have_moments for part in self._parts)
+        if not (kept and self.labelled_rows and self.shape[1] <= _MOMENTS_COLUMNS):
+            return None
+        job = JoinMoments(self.shape[1], self.schema.outputs or 0)
+        return self._backend.fold(PinnedReads.moments, self._pin, job, [None] * len(self._parts))
 
     def recount(self) -> None:
         """Count `labels` and the moments afresh, here and in the shards. One pass."""
         self.passes += 1
         self.entries_read += self.entries
-        for shard, fresh in enumerate(call_all(self._backend, PinnedReads.recount, self._pin)):
-            part = self._parts[shard]
-            if fresh is not None and part.labels is not None:
-                labels = part.labels._replace(columns=fresh[0], targets=fresh[1], doubtful=False)
-                self._parts[shard] = part._replace(labels=labels, moments=fresh[2])
+        call_all(self._backend, PinnedReads.recount, self._pin)
         vars(self).pop("labels", None)
 
     def keep(self) -> Baseline:
         """Have the shards follow the changes from this version on, while there are not too many."""
-        baseline, most = Baseline(self._backend, self._map), _MAX_CHANGES // len(self._parts)
+        baseline, most = Baseline(self._backend, self.columns), _MAX_CHANGES // len(self._parts)
         limits = [
             max(min(self._entries_of(part) // _CHANGED_SHARE, most), _FEW_CHANGES) for part in self._parts
         ]
@@ -130,42 +134,34 @@ class Snapshot:
 
         With `targets`, only the rows that take part in a ridge fit.
         """
-        old, outputs = baseline.column_map, self.schema.outputs if targets else None
-        if len(old.lists) != len(self._parts):
-            return None
-        replies = collect(
-            self._backend.submit(
-                shard,
-                PinnedReads.changes,
-                baseline.name,
-                self._pin,
-                Request(len(old.catalogue), None if self.dense else positions, None, keys, outputs),
-                self._request(shard, keys, outputs),
-                targets,
-            )
-            for shard, positions in enumerate(old.positions)
+        before = Request(len(baseline.columns), keys=keys, outputs=self._outputs(targets))
+        after = self._request(keys, targets)
+        replies = call_all(
+            self._backend, PinnedReads.changes, baseline.name, self._pin, before, after, targets
         )
         parts = [reply for reply in replies if reply is not None]
         if len(parts) < len(replies):
             return None
-        before, after = (self._counted(concat_rows(rows)) for rows in zip(*parts, strict=True))
-        return Changes(before, after, old.catalogue)
+        was, now = (self._counted(concat_rows(rows)) for rows in zip(*parts, strict=True))
+        return Changes(was, now, baseline.columns)
 
     def draw_rows(self, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Independent length-squared draws, in random order: row ids and their probabilities."""
         if self.mass == 0:
             raise no_mass()
         seeds = new_seeds(rng, len(self._parts) + 1)
-        counts, _ = Coordinator.of(np.array([part.status.mass for part in self._parts])).allocate(
-            count, seeds[-1]
-        )
+        masses = np.array([part.status.mass for part in self._parts])
+        counts = dict(enumerate(Coordinator.of(masses).allocate(count, seeds[-1])[0].tolist()))
+        asked = [shard for shard, n in counts.items() if n] or [0]
         replies = collect(
-            self._backend.submit(shard, PinnedReads.draw_rows, self._pin, n, seeds[shard])
-            for shard, n in enumerate(counts.tolist())
+            self._backend.submit(shard, PinnedReads.draw_rows, self._pin, counts[shard], seeds[shard])
+            for shard in asked
+        )
+        ids = np.concatenate(
+            [_row_ids(shard, slots) for shard, (slots, _) in zip(asked, replies, strict=True)]
         )
         order = rng.permutation(count)
-        masses = np.concatenate([masses for _, masses in replies])
-        return _row_ids([slots for slots, _ in replies])[order], masses[order] / self.mass
+        return ids[order], np.concatenate([masses for _, masses in replies])[order] / self.mass
 
     def draw_distinct(
         self, count: int, rng: np.random.Generator, labelled: bool = False
@@ -195,7 +191,7 @@ class Snapshot:
             cutoff = times[order[count]] if len(times) > count else np.inf
             if cutoff <= min(part.complete_until for part in parts):
                 break
-        ids = _row_ids([part.slots for part in parts])
+        ids = np.concatenate([_row_ids(shard, part.slots) for shard, part in enumerate(parts)])
         chosen = order[:count][np.argsort(ids[order[:count]])]
         chosen_rates = np.concatenate([part.rates for part in parts])[chosen]
         return ids[chosen], np.ones(len(chosen)) if cutoff == np.inf else -np.expm1(-cutoff * chosen_rates)
@@ -205,11 +201,11 @@ class Snapshot:
         groups, slots, uniforms = self._groups(rows), _slots(rows), rng.random(len(rows))
         replies = collect(
             self._backend.submit(shard, PinnedReads.draw_entries, self._pin, slots[group], uniforms[group])
-            for shard, group in enumerate(groups)
+            for shard, group in groups.items()
         )
         columns = np.empty(len(rows), np.int64)
-        for group, positions, drawn in zip(groups, self._map.positions, replies, strict=True):
-            columns[group] = positions[drawn]
+        for group, drawn in zip(groups.values(), replies, strict=True):
+            columns[group] = drawn
         self.entries_read += len(rows)
         return columns
 
@@ -222,32 +218,21 @@ class Snapshot:
         targets: bool = False,
     ) -> RowData:
         """Rows in the order given, whole or only some columns. Rows and columns may repeat."""
-        groups, slots = self._groups(rows), _slots(rows)
+        groups, slots, request = self._groups(rows), _slots(rows), self._request(keys, targets)
+        if columns is not None:
+            request = request._replace(width=len(columns), columns=columns)
         parts = collect(
-            self._backend.submit(
-                shard,
-                PinnedReads.read,
-                self._pin,
-                slots[group],
-                self._request(shard, keys, self._outputs(targets), columns),
-            )
-            for shard, group in enumerate(groups)
+            self._backend.submit(shard, PinnedReads.read, self._pin, slots[group], request)
+            for shard, group in groups.items()
         )
-        return self._counted(in_order(parts, groups))
+        return self._counted(in_order(parts, list(groups.values())))
 
     def read_all(self, *, keys: bool = False, targets: bool = False, labelled: bool = False) -> RowData:
         """Every row at once, in no order; if `labelled`, only those that take part in a ridge fit."""
         self.passes += 1
+        request = self._request(keys, targets)
         parts = collect(
-            self._backend.submit(
-                shard,
-                PinnedReads.read_range,
-                self._pin,
-                0,
-                part.span,
-                self._request(shard, keys, self._outputs(targets)),
-                labelled,
-            )
+            self._backend.submit(shard, PinnedReads.read_range, self._pin, 0, part.span, request, labelled)
             for shard, part in enumerate(self._parts)
         )
         return self._counted(concat_rows(parts))
@@ -255,25 +240,22 @@ class Snapshot:
     def chunks(self, *, keys: bool = True, targets: bool = False) -> Iterator[RowData]:
         """Every row, in bounded memory and in no order."""
         self.passes += 1
+        request = self._request(keys, targets)
         for shard, part in enumerate(self._parts):
-            request, entries = (
-                self._request(shard, keys, self._outputs(targets)),
-                self._entries_of(part),
-            )
-            for start, stop in chunk_ranges(part.span, entries, at_least=1 << 19):
-                rows = self._backend.submit(
+            for start, stop in chunk_ranges(part.span, self._entries_of(part), at_least=_CHUNK_ENTRIES):
+                reply = self._backend.submit(
                     shard, PinnedReads.read_range, self._pin, start, stop, request, False
-                ).result()
-                if len(rows):
+                )
+                if len(rows := reply.result()):
                     yield self._counted(rows)
 
     def shard_columns(self, shard: int) -> ColumnList:
-        return self._map.lists[shard]
+        return self._backend.submit(shard, PinnedReads.column_list, self._pin).result()
 
     def shard_rows(self, shard: int, request: Request) -> Iterator[tuple[RowData, np.ndarray]]:
         """All of one shard's rows in pieces, and which of them are declared."""
         part = self._parts[shard]
-        for start, stop in chunk_ranges(part.span, self._entries_of(part), at_least=1 << 19):
+        for start, stop in chunk_ranges(part.span, self._entries_of(part), at_least=_CHUNK_ENTRIES):
             yield self._backend.submit(
                 shard, PinnedReads.copy_range, self._pin, start, stop, request
             ).result()
@@ -282,9 +264,10 @@ class Snapshot:
         """One pass, inside the shards."""
         self.passes += 1
         self.entries_read += self.entries
-        outputs = self._outputs(job.labelled) if getattr(job, "reads_targets", True) else 0
-        requests = [self._request(shard, keys, outputs) for shard in range(len(self._parts))]
-        return self._backend.fold(PinnedReads.fold, self._pin, job, requests)
+        request = self._request(keys, job.labelled)
+        if not getattr(job, "reads_targets", True):
+            request = request._replace(outputs=0)
+        return self._backend.fold(PinnedReads.fold, self._pin, job, [request] * len(self._parts))
 
     def _outputs(self, targets: bool) -> int | None:
         return self.schema.outputs if targets else None
@@ -292,19 +275,15 @@ class Snapshot:
     def _entries_of(self, part: Pinned) -> int:
         return part.span * self.shape[1] if self.dense else part.nnz
 
-    def _request(
-        self, shard: int, keys: bool, outputs: int | None, columns: np.ndarray | None = None
-    ) -> Request:
-        if columns is not None:
-            return Request(len(columns), None, self._map.slots(shard, columns), keys, outputs)
-        return Request(
-            len(self.columns), None if self.dense else self._map.positions[shard], None, keys, outputs
-        )
+    def _request(self, keys: bool, targets: bool) -> Request:
+        return Request(len(self.columns), keys=keys, outputs=self._outputs(targets))
 
-    def _groups(self, rows: np.ndarray) -> list[np.ndarray]:
+    def _groups(self, rows: np.ndarray) -> dict[int, np.ndarray]:
+        """The positions of each shard's rows, for the shards that have any; never no shard at all."""
         owners = (rows >> _SLOT_BITS).astype(np.int16)
         ends = np.cumsum(np.bincount(owners, minlength=len(self._parts)))
-        return np.split(np.argsort(owners, kind="stable"), ends[:-1])
+        groups = np.split(np.argsort(owners, kind="stable"), ends[:-1])
+        return {shard: group for shard, group in enumerate(groups) if len(group)} or {0: groups[0]}
 
     def _counted(self, rows: RowData) -> RowData:
         self.entries_read += rows.values.size
@@ -314,11 +293,11 @@ class Snapshot:
     def _tree_totals(part: Pinned, labelled: bool) -> tuple[float, ...]:
         if not labelled:
             return (part.status.mass,)
-        return (part.labels.weighted_mass, part.labels.weight) if part.labels else (0.0, 0.0)
+        return part.labelled.weighted_mass, part.labelled.weight
 
 
-def _row_ids(slots: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([part + (shard << _SLOT_BITS) for shard, part in enumerate(slots)])
+def _row_ids(shard: int, slots: np.ndarray) -> np.ndarray:
+    return slots + (shard << _SLOT_BITS)
 
 
 def _slots(rows: np.ndarray) -> np.ndarray:

@@ -31,6 +31,7 @@ class Columns:
         self.masses.reserve(width or 0)
         self.edition = (uuid.uuid4().hex, 0)
         self._width = width
+        self._listing: ColumnList | None = None
         self._index = KeyIndex()
         self._declared = Growable(np.bool_)
 
@@ -58,8 +59,10 @@ class Columns:
         return None if self.edition == known_edition else self.listing()
 
     def listing(self) -> ColumnList:
-        slots = self.slots()
-        return ColumnList(self.edition, self.span, slots, self.keys(slots))
+        if self._listing is None or self._listing.edition != self.edition:
+            slots = self.slots()
+            self._listing = ColumnList(self.edition, self.span, slots, self.keys(slots))
+        return self._listing
 
     def keys(self, slots: np.ndarray) -> Keys:
         return self._index.keys(slots) if self._width is None else slots

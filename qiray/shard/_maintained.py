@@ -69,9 +69,9 @@ class KeptMoments:
 class Recount:
     """The sums for ridge counted afresh over a pinned version, to replace those that rounding has worn."""
 
-    def __init__(self, table: "Table", outputs: int) -> None:
+    def __init__(self, table: "Table", outputs: int, with_moments: bool) -> None:
         self.probes = Probes(table.columns.span, outputs)
-        self.moments = None if table.moments is None else Moments(1 + outputs + table.columns.span)
+        self.moments = Moments(1 + outputs + table.columns.span) if with_moments else None
 
     def count(self, rows: RowData, sign: int) -> None:
         self.probes.count(rows, sign)

@@ -14,7 +14,12 @@ _ENTRIES_PER_LANE = 1 << 17
 _ENTRIES_PER_CHUNK = 1 << 17
 
 
-class Job(Protocol[Total]):
+class Merging(Protocol[Total]):
+    def merge(self, first: Total, second: Total) -> Total:
+        """May overwrite `first`."""
+
+
+class Job(Merging[Total], Protocol[Total]):
     """A sum over rows. It is sent to each shard, and only its small total comes back."""
 
     labelled: ClassVar[bool]
@@ -28,8 +33,6 @@ class Job(Protocol[Total]):
 
     def add(self, total: Total, rows: RowData) -> Total:
         """May overwrite `total` and `rows`."""
-
-    def merge(self, first: Total, second: Total) -> Total: ...
 
 
 def chunk_ranges(span: int, entries: int, at_least: int = 0) -> list[tuple[int, int]]:

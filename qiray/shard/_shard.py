@@ -221,6 +221,14 @@ class Shard:
         with self._turn():
             return self._table.columns.news(known_edition)
 
+    def column_edition(self) -> tuple[str, int]:
+        with self._turn():
+            return self._table.columns.edition
+
+    def column_list(self) -> ColumnList:
+        with self._turn():
+            return self._table.columns.listing()
+
     def largest_row_key(self, below: int | None = None) -> int | None:
         """O(rows). For integer keys."""
         with self._turn():
@@ -257,13 +265,14 @@ class Shard:
         self,
         pin: str,
         lease: float | None,
-        known_edition: tuple[str, int] | None,
+        catalogue: str | None,
         labels: bool,
         terms: Terms = _ANY_MOMENT,
     ) -> Cut | None:
         """Keep the present version until `unpin`, or until `lease` seconds pass without `renew`.
 
-        A later attempt replaces it. Returns None for one that has been made before.
+        A later attempt replaces it. Returns None for one that has been made before. `catalogue` names
+        the caller's list of all columns.
         """
         with self._turn():
             if not self._traffic.is_new_attempt(pin, terms.attempt):
@@ -271,7 +280,7 @@ class Shard:
             table, status = self._table, self._status()
             if terms.width:
                 table.widen(terms.width)
-            pinned = self.reads.pin(pin, lease, status, self._schema, known_edition, labels)
+            pinned = self.reads.pin(pin, lease, status, self._schema, catalogue, labels)
             backing = None
             if terms.with_backing:
                 backing = Backing(self._ledger.copy(), table.columns.declared_keys())

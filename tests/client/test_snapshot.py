@@ -9,6 +9,7 @@ from oracle import Oracle, apply, dense, random_write
 
 import qiray
 from qiray.backends._coordinator import Coordinator, Status
+from qiray.client._client import Client
 from qiray.data._schema import Schema
 from qiray.kernels._column_probes import PROBES, SQUARES, SUM
 from qiray.kernels._hashing import key_hashes
@@ -136,3 +137,18 @@ def test_the_coordinator_ignores_late_reports():
     assert coordinator.allocate(10, 0).counts.sum() == 0
     coordinator.report([Status(1, 1, 3.0), Status(0, 1, 99.0)])
     assert coordinator.allocate(10, 0).shares.tolist() == [0.25, 0.75]
+
+
+def test_handles_with_different_ideas_of_the_columns_all_read_rightly():
+    """More handles than a shard remembers catalogues, each of which is out of date in its own way."""
+    store, rng = qiray.Store(shards=3), np.random.default_rng(0)
+    clients, oracle = [Client(store._client.backend) for _ in range(6)], Oracle(None)
+    for step in range(60):
+        if step % 3 == 0:
+            apply(random_write(rng, list(range(12)), list(range(40))), store, oracle)
+        client = clients[rng.integers(6)]
+        if step % 2:
+            client.columns()
+        with client.snapshot() as snapshot:
+            rows = snapshot.read_all(keys=True)
+        np.testing.assert_array_equal(dense(rows.values)[np.argsort(rows.keys)], oracle.matrix())
