@@ -12,7 +12,15 @@ from qiray._errors import InputError, UnavailableError
 from qiray._hints import hint
 from qiray.backends._coordinator import Coordinator
 from qiray.backends._memory import ran_out
-from qiray.backends._protocol import Arguments, Receiver, Reply, Result, StoreOptions, call_all, fold_in_turn
+from qiray.backends._protocol import (
+    Arguments,
+    Receiver,
+    Reply,
+    Result,
+    StoreOptions,
+    call_all,
+    fold_in_turn,
+)
 from qiray.shard._shard import Shard
 from qiray.storage import Location, shown
 

@@ -7,7 +7,7 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 from qiray.backends._coordinator import Coordinator
 from qiray.backends._totals import merge_all
 from qiray.data._schema import Schema
-from qiray.shard._passes import Job, Total
+from qiray.shard._passes import Merging, Total
 from qiray.shard._pinned import PinnedReads
 from qiray.shard._shard import Shard
 from qiray.storage import Location
@@ -18,6 +18,7 @@ Arguments = ParamSpec("Arguments")
 Receiver = TypeVar("Receiver", Shard, PinnedReads)
 Result = TypeVar("Result")
 Own = TypeVar("Own")
+Shared = TypeVar("Shared", bound=Merging[Any])
 Outcome = TypeVar("Outcome", covariant=True)
 
 
@@ -75,9 +76,9 @@ class Backend(Protocol):
 
     def fold(
         self,
-        method: Callable[[PinnedReads, str, Job[Total], Own], Total],
+        method: Callable[[PinnedReads, str, Shared, Own], Total],
         pin: str,
-        job: Job[Total],
+        job: Shared,
         own: Sequence[Own],
     ) -> Total:
         """Call `method(reads, pin, job, own[shard])` on every shard, and merge the totals in a fixed order.
@@ -118,9 +119,9 @@ def call_all(
 
 def fold_in_turn(
     backend: Backend,
-    method: Callable[[PinnedReads, str, Job[Total], Own], Total],
+    method: Callable[[PinnedReads, str, Shared, Own], Total],
     pin: str,
-    job: Job[Total],
+    job: Shared,
     own: Sequence[Own],
 ) -> Total:
     """`Backend.fold`, one shard after another."""

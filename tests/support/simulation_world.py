@@ -14,6 +14,7 @@ from unittest import mock
 import numpy as np
 
 from qiray import UnavailableError
+from qiray.backends._protocol import fold_in_turn
 from qiray.client import _client, _cuts, _sending
 from qiray.data._batches import Entries
 from qiray.data._schema import Schema
@@ -256,6 +257,8 @@ class SimulatedBackend:
         if self._lifetime is not None and method is Shard.write:
             self._lifetime -= 1
         return Call(self, shard, method, arguments)
+
+    fold = fold_in_turn
 
     def coordinate(self, *_):
         """Nothing here draws."""

@@ -10,7 +10,7 @@ from qiray._errors import SnapshotLostError, UnavailableError
 from qiray.backends._totals import group_size, merge_all
 from qiray.backends.ray._calls import STORE_FULL, Call, Peer, Send, no_room_for
 from qiray.backends.ray._wire import is_small, pack, unpack
-from qiray.shard._passes import Job, Total
+from qiray.shard._passes import Merging, Total
 
 
 class _Held(NamedTuple):
@@ -21,7 +21,7 @@ class _Held(NamedTuple):
 
 
 def fold(
-    shards: list[Peer], method: Callable[..., Total], pin: str, job: Job[Total], own: Sequence[Any]
+    shards: list[Peer], method: Callable[..., Total], pin: str, job: Merging[Total], own: Sequence[Any]
 ) -> Total:
     shared: Any = pack(job, with_code=True)
     if not is_small(shared):

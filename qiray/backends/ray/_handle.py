@@ -10,14 +10,14 @@ from ray.actor import ActorHandle
 from qiray import __version__
 from qiray._errors import StorageError, UnavailableError
 from qiray.backends._coordinator import Coordinator
-from qiray.backends._protocol import Arguments, Own, Receiver, Reply, Result
+from qiray.backends._protocol import Arguments, Own, Receiver, Reply, Result, Shared
 from qiray.backends.ray import _folding as folding
 from qiray.backends.ray import _internals as internals
 from qiray.backends.ray import _registry as registry
 from qiray.backends.ray._calls import ActorGoneError, Call, EntryWrite, Peer, request, stop
 from qiray.backends.ray._coordination import RemoteCoordinator
 from qiray.backends.ray._single import plain_write
-from qiray.shard._passes import Job, Total
+from qiray.shard._passes import Total
 from qiray.shard._pinned import PinnedReads
 from qiray.shard._shard import Shard
 from qiray.storage import Location
@@ -82,9 +82,9 @@ class RayBackend:
 
     def fold(
         self,
-        method: Callable[[PinnedReads, str, Job[Total], Own], Total],
+        method: Callable[[PinnedReads, str, Shared, Own], Total],
         pin: str,
-        job: Job[Total],
+        job: Shared,
         own: Sequence[Own],
     ) -> Total:
         self._check_open()
