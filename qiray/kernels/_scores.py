@@ -102,11 +102,48 @@ def shortlist(
             if _any_above(stretch, heap[0]):
                 for step in range(len(stretch)):
                     if stretch[step] > heap[0]:
-                        replace_worst(heap, held, stretch[step], start + step)
+                        _replace_worst(heap, held, stretch[step], start + step)
+
+
+@kernel
+def search_longest_first(
+    coordinates: np.ndarray,
+    factors: np.ndarray,
+    order: np.ndarray,
+    lengths: np.ndarray,
+    extras: np.ndarray,
+    most: float,
+    budget: int,
+    held: np.ndarray,
+    heap: np.ndarray,
+) -> bool:
+    """One row's largest coordinates · factors + `extras`, as a heap. False if that needs too many products.
+
+    `lengths` are those of the factors in `order`, and descend; no extra is above `most`. By Cauchy and
+    Schwarz, most columns are too short to win.
+    """
+    size = np.sqrt(_dot(coordinates, coordinates) + 1e-300) * (1 + 1e-6)
+    for place in range(len(heap)):
+        heap[place], held[place] = -np.inf, -1
+    used = 0
+    for place in range(len(order)):
+        col, bound = order[place], size * lengths[place]
+        if bound + most < heap[0]:
+            break
+        if bound + extras[col] < heap[0] or extras[col] == -np.inf:
+            continue
+        used += 1
+        # The first columns settle the winners' level, which shows early how far the search would go.
+        if used > budget or (used == budget // 8 and size * lengths[budget] >= heap[0]):
+            return False
+        score = _dot(coordinates, factors[col]) + extras[col]
+        if _worse(heap[0], held[0], score, col):
+            _replace_worst(heap, held, score, col)
+    return True
 
 
 @subroutine
-def replace_worst(heap: np.ndarray, held: np.ndarray, score: float, position: int) -> None:
+def _replace_worst(heap: np.ndarray, held: np.ndarray, score: float, position: int) -> None:
     """In a heap whose root has the smallest score, and of equal ones the latest position."""
     node = 0
     while 2 * node + 1 < len(heap):

@@ -13,6 +13,7 @@ from qiray.kernels._threads import in_parallel
 
 _SCORES_AT_A_TIME = 1 << 24
 _ROWS_AT_A_TIME = 256
+_SEARCHED_ONE_IN = 5  # if more columns could win, the whole product is quicker
 _SPARE = 8  # shortlisted beyond those asked for, so that rounding rarely leaves the last winner in doubt
 
 
@@ -113,6 +114,13 @@ class Scorer:
         count = min(count, width)
         positions, scores = np.full((rows, count), -1), np.full((rows, count), -np.inf)
         queries = self._with_offset(queries)
+        if (
+            rows == 1
+            and count
+            and limits.allowed is None
+            and (found := self._best_of_longest(queries, limits, count))
+        ):
+            return found
         step = max(1, min(_ROWS_AT_A_TIME, _SCORES_AT_A_TIME // max(width, 1), max(32, -(-rows // 2))))
         own = threading.local()  # a thread keeps its buffer, since new pages cost as much as the product
 
@@ -150,6 +158,24 @@ class Scorer:
         if not self._has_offset:
             return queries
         return queries._replace(coordinates=np.pad(queries.coordinates, [(0, 0), (0, 1)], constant_values=1))
+
+    def _best_of_longest(
+        self, queries: Queries, limits: Limits, count: int
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """For one row, the product's time goes into reading the factors, so it pays to skip most of them."""
+        extras, most = np.zeros((1, len(self._factors))), 0.0
+        if self._links is not None and queries.entries is not None:
+            kernels.add_links(*queries.entries, *self._links, extras)
+            most = extras.max()
+        offsets, excluded, _ = limits.excluded
+        extras[0, limits.barred] = extras[0, excluded[offsets[0] : offsets[1]]] = -np.inf
+        coordinates, budget = frozen(queries.coordinates[0], np.float64), extras.size // _SEARCHED_ONE_IN
+        positions, scores = np.empty(count, np.int64), np.empty(count)
+        arguments = coordinates, self._factors, *self._by_length, extras[0], most, budget
+        if not kernels.search_longest_first(*arguments, positions, scores):
+            return None
+        order = np.lexsort((positions, -scores))[None]
+        return positions[order], scores[order]
 
     def _best_of_all(
         self, queries: Queries, limits: Limits, count: int, buffer: np.ndarray
@@ -202,6 +228,13 @@ class Scorer:
         scores = self._scores(queries, positions)
         order = np.arange(len(scores))[:, None], np.lexsort((positions, -scores))[:, :count]
         return positions[order], scores[order]
+
+    @cached_property
+    def _by_length(self) -> tuple[np.ndarray, np.ndarray]:
+        """The columns from the longest factor down, and those lengths, with room for what underflows."""
+        squares = np.einsum("ij,ij->i", self._factors, self._factors, dtype=np.float64)
+        order = np.argsort(-squares)
+        return order, np.sqrt(squares[order] + 1e-300)
 
     @cached_property
     def _narrowed(self) -> tuple[np.ndarray, np.ndarray, float]:

@@ -63,3 +63,22 @@ def test_links_and_limits(by_row):
     np.testing.assert_allclose(scores, best_scores)
     rows, cols = rng.integers(ROWS, size=500), rng.integers(-1, 20, size=500)
     np.testing.assert_allclose(scorer.at_pairs(queries, rows, cols), np.where(cols < 0, 0, exact[rows, cols]))
+
+
+@pytest.mark.parametrize("spread", [0, 2])
+def test_one_row_skips_short_factors_and_gets_what_it_would_in_a_batch(spread):
+    rng = np.random.default_rng(0)
+    factors = np.sign(rng.normal(size=(WIDTH, 4))) * np.round(rng.lognormal(0, spread, (WIDTH, 1)))
+    links = sparse.random_array((WIDTH, WIDTH), density=0.002, format="csr", dtype="f4", rng=rng) * 300
+    entries = Lists.of_matrix(sparse.random_array((ROWS, WIDTH), density=0.01, format="csr", rng=rng).ceil())
+    scorer, queries = (
+        Scorer(factors, links=links.ceil()),
+        Queries(np.sign(rng.normal(size=(ROWS, 4))), entries),
+    )
+    limits = Limits(np.arange(0, WIDTH, 3), entries)
+    together, skipped = scorer.best(queries, limits, 20), 0
+    for row in range(ROWS):
+        own = queries.take(slice(row, row + 1)), limits.take(slice(row, row + 1))
+        np.testing.assert_array_equal(scorer.best(*own, 20), [part[[row]] for part in together])
+        skipped += scorer._best_of_longest(*own, 5) is not None
+    assert skipped > ROWS / 2 if spread else skipped < 10
