@@ -34,7 +34,7 @@ _SAMPLED_PER_COLUMN, _SAMPLED_ENTRIES = 30, (1 << 19, 1 << 23)
 _VECTOR_NUMBERS = 1 << 26  # the most that a search gives the vectors
 _CHEAP_ENTRIES = 1 << 21  # below this, a search starts with many components
 _TUNING_ROWS, _TUNING_ENTRIES, _TUNING_SCORES = (3000, 12_000), 1 << 20, 1 << 28
-_FEWEST_TUNING_ROWS = 20
+_FEWEST_TUNING_ROWS = 40
 _WORTH_MORE_COMPONENTS = 0.005
 _SMALL_HOLDOUT = 0.03  # of all entries: put back as a change, not by fitting again
 

@@ -32,6 +32,8 @@ _CHOICES = {
 _START = Settings(neighbor_weight=1, popularity_weight=0.001)
 _CUTOFF = 20
 _ROUNDS = 3
+_PROVEN, _WITHIN = 3.0, 1.5  # in standard errors; a search alone wins one or two from noise
+_LEAST_LOW_RANK = 1e-3  # at the matrix's own rank, what a row has not seen scores only rounding
 
 
 class Choice(NamedTuple):
@@ -46,7 +48,7 @@ def choose(statistics: Statistics, history: csr_array, held: csr_array) -> Choic
     top = statistics.spectrum.rank
     ranks = [rank for rank in _RANKS if rank < top] + [top]
     trial = _Trial(statistics, history, held, ranks)
-    quality = functools.cache(trial.ndcg)
+    quality = functools.cache(lambda settings: float(trial.ndcg(settings).mean()))
     best = dataclasses.replace(_START, rank=top)
     for _ in range(_ROUNDS):
         before = best
@@ -57,7 +59,24 @@ def choose(statistics: Statistics, history: csr_array, held: csr_array) -> Choic
     halved = quality(
         dataclasses.replace(best, rank=min(best.rank, max(r for r in [1, *ranks] if 2 * r <= top + 1)))
     )
-    return Choice(trial.absolute(best), 1 - halved / quality(best) if quality(best) else 0.0)
+    gain = 1 - halved / quality(best) if quality(best) else 0.0
+    cautious = _toward_popularity(trial, best)
+    return Choice(trial.absolute(cautious), gain if cautious == best else 0.0)
+
+
+def _toward_popularity(trial: "_Trial", best: Settings) -> Settings:
+    """Unless `best` has clearly beaten popularity, as much more of that as does about as well."""
+    weights = [weight for weight in _CHOICES["popularity_weight"] if weight >= best.popularity_weight]
+    rivals, own = (
+        [dataclasses.replace(best, popularity_weight=w) for w in reversed(weights)],
+        trial.ndcg(best),
+    )
+
+    def is_within(errors: float, rival: Settings) -> bool:
+        lead = own - trial.ndcg(rival)
+        return bool(lead.mean() <= errors * lead.std() / np.sqrt(len(lead)))
+
+    return next(r for r in rivals if is_within(_WITHIN, r)) if is_within(_PROVEN, rivals[0]) else best
 
 
 class _Trial:
@@ -73,7 +92,7 @@ class _Trial:
         self._hit_rows, self._hit_places = np.nonzero(hits[rows])
         self._discounts = np.append(1 / np.log2(np.arange(2, _CUTOFF + 2)), 0)
         ideals = np.cumsum(self._discounts)[np.minimum(np.diff(held.indptr)[rows], _CUTOFF) - 1]
-        self._worth = 1 / (ideals[self._hit_rows] * held.shape[0])
+        self._worth, self._rows = 1 / ideals[self._hit_rows], held.shape[0]
         self._padding = np.where(self._candidates < 0, -np.inf, 0).astype(np.float32)
         self._edges = [0, *ranks]
         self._bands = self._score_bands()
@@ -82,14 +101,16 @@ class _Trial:
         self._neighbors = functools.lru_cache(2)(self._score_neighbors)
         self._votes = functools.cache(self._count_votes)
 
-    def ndcg(self, settings: Settings) -> float:
+    def ndcg(self, settings: Settings) -> np.ndarray:
+        """For each row, in no order."""
         low_rank, neighbors = self._parts(settings)
         scores = np.float32(settings.neighbor_weight) * neighbors.scores
         scores += np.float32(settings.popularity_weight) * self._popularity.scores
         scores += low_rank.scores
         scores += self._padding
         rivals = scores[self._hit_rows] >= scores[self._hit_rows, self._hit_places][:, None]
-        return float(self._discounts[np.minimum(np.count_nonzero(rivals, axis=1) - 1, _CUTOFF)] @ self._worth)
+        gains = self._discounts[np.minimum(np.count_nonzero(rivals, axis=1) - 1, _CUTOFF)]
+        return np.bincount(self._hit_rows, gains * self._worth, self._rows)
 
     def absolute(self, settings: Settings) -> Settings:
         """With the weights as `Blend` takes them."""
@@ -118,7 +139,7 @@ class _Trial:
         weights = tapered(self._statistics.spectrum.values[: rank + 1], taper)
         means = [weights[start:stop].mean() for start, stop in pairwise(self._edges) if stop <= rank]
         scores = np.tensordot(np.array(means, np.float32), self._bands[: len(means)], 1)
-        return _unit(scores * self._at_candidates(relative(self._statistics.degrees, tilt)))
+        return _unit(scores * self._at_candidates(relative(self._statistics.degrees, tilt)), _LEAST_LOW_RANK)
 
     def _count_votes(self, discount: float, shrinkage: float) -> np.ndarray:
         degrees, lists = self._statistics.degrees, self._statistics.lists
@@ -142,8 +163,8 @@ class _Part(NamedTuple):
     size: float
 
 
-def _unit(scores: np.ndarray) -> _Part:
-    size = float(np.abs(scores.max(axis=1)).mean()) or 1.0
+def _unit(scores: np.ndarray, least: float = 0.0) -> _Part:
+    size = max(float(np.abs(scores.max(axis=1)).mean()), least) or 1.0
     return _Part(scores / np.float32(size), size)
 
 

@@ -291,7 +291,7 @@ class RankingModel(PortableModel, abc.ABC):
         return self._gathered(keys, strict=True)[0]
 
     def _gathered(self, keys: Keys, strict: bool) -> tuple[Matrix, np.ndarray]:
-        found, values, cols = self._store.gather(keys)
+        found, values, cols = self._store.gather(keys, onto=self._columns)
         if strict:
             require_found(keys, found)
         return over_columns(values, cols, self._columns), found

@@ -94,6 +94,13 @@ def test_it_is_not_below_most_popular_when_that_is_all_there_is():
     assert tuned.ndcg > popular.ndcg - popular.ndcg_standard_error > untuned.ndcg
 
 
+def test_few_columns_are_not_ranked_by_rounding():
+    model = qiray.recommender(qiray.Store.from_matrix(tastes(groups=3, size=4, length=3)), rng=0)
+    best = model.recommend(range(300), n=1)
+    assert (best.keys[:, 0] // 4 == np.arange(300) % 3).all()
+    assert best.scores.min() > 1e-5
+
+
 @pytest.mark.parametrize("skewed", [False, True])
 def test_plentiful_rows_are_sampled_unless_their_values_mislead(monkeypatch, skewed):
     monkeypatch.setattr(_fitting, "_SAMPLED_ENTRIES", (1, 1 << 20))
