@@ -41,7 +41,8 @@ def recommender(scale):
     )
     yield Line(
         "Its NDCG@20",
-        *(f"{result.ndcg:.4f} ± {result.ndcg_standard_error:.4f}" for result in (own, other)),
+        f"{own.ndcg:.4f} ± {own.ndcg_standard_error:.4f}",
+        f"that ALS: {other.ndcg:.4f}",
         f"{own.ndcg / other.ndcg:.2f}×",
         "at least as high",
         own.ndcg >= other.ndcg,

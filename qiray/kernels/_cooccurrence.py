@@ -3,6 +3,8 @@
 A matrix is (offsets, indices, values) in float32. One whose values are all 1 may leave them out.
 """
 
+from typing import Any
+
 import numpy as np
 
 from qiray.kernels._hashing import mix
@@ -117,7 +119,7 @@ def _find_stretches(
 
 
 @routine
-def _below(bits: np.uint64, limit: int) -> int:
+def _below(bits: np.uint64, limit: int) -> Any:
     """A uniform whole number under `limit`, from the low 32 of some random bits."""
     return np.int64(((bits & np.uint64(0xFFFFFFFF)) * np.uint64(limit)) >> np.uint64(32))
 

@@ -25,6 +25,11 @@ class Degrees(NamedTuple):
         return Degrees(counts, np.where(counts > 0, np.maximum(sums, 1e-9), 0))
 
     @property
+    def used(self) -> int:
+        """How many columns have an entry."""
+        return int(np.count_nonzero(self.counts))
+
+    @property
     def typical(self) -> float:
         """The geometric mean, over the entries, of their columns' degrees."""
         sums = self.sums[self.sums > 0]

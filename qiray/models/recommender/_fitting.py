@@ -72,7 +72,7 @@ class Fitting:
         history, held = entries_where(whole, ~is_held), entries_where(whole, is_held)
         usable = np.flatnonzero((np.diff(history.indptr) > 0) & (np.diff(held.indptr) > 0))
         if len(usable) < _FEWEST_TUNING_ROWS:
-            smaller_side = min(self._snapshot.shape[0], np.count_nonzero(degrees.counts))
+            smaller_side = min(self._snapshot.shape[0], degrees.used)
             settings = RecommenderSettings(rank=int(np.clip(smaller_side // 8, 1, 64)))
             return self._statistics(census, degrees, feedback, settings.rank), settings
         training = dataclasses.replace(feedback, holdout=holdout)
@@ -175,7 +175,7 @@ class Fitting:
     def _sample_size(self, census: Census) -> int:
         """How many rows to draw, or 0 if they are not plentiful or their masses are a poor guide."""
         snapshot, entries = self._snapshot, int(census.counts.sum())
-        wanted = max(_SAMPLED_PER_COLUMN * np.count_nonzero(census.counts), _SAMPLED_ENTRIES[0])
+        wanted = max(_SAMPLED_PER_COLUMN * int(np.count_nonzero(census.counts)), _SAMPLED_ENTRIES[0])
         if wanted > min(entries / 4, _SAMPLED_ENTRIES[1]) or not snapshot.mass:
             return 0
         # The trees draw by squared value, which for play counts says little of how many entries a row has.

@@ -108,7 +108,7 @@ def _sampling(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _list_length(degrees: Degrees) -> int:
-    return int(np.clip(_LINKS // max(np.count_nonzero(degrees.counts), 1), _SHORTEST_LIST, _LONGEST_LIST))
+    return int(np.clip(_LINKS // max(degrees.used, 1), _SHORTEST_LIST, _LONGEST_LIST))
 
 
 def _empty(rows: int, width: int) -> csr_array:

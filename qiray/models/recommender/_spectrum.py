@@ -60,7 +60,7 @@ class Spectrum(NamedTuple):
 
     def moved_on(self, vectors: np.ndarray, basis: np.ndarray, grams: np.ndarray) -> "Spectrum":
         """With the sums as they are after a change. The Nyström step is taken on the small `grams` alone."""
-        values, mixing = _nystrom(*grams, self.rank)
+        values, mixing = _nystrom(grams[0], grams[1], self.rank)
         lost = self.rank - len(values)
         growth = np.median(values / self.values[: len(values)]) if len(values) else 1.0
         floor = self.values[-1] * growth
@@ -125,7 +125,7 @@ def starting_block(
     degrees: Degrees, rank: int, rng: np.random.Generator, earlier: np.ndarray | None = None
 ) -> np.ndarray:
     """Random directions, some to spare, of which the first are replaced by an earlier fit's `vectors`."""
-    count = min(rank + max(16, rank // 16), np.count_nonzero(degrees.counts))
+    count = min(rank + max(16, rank // 16), degrees.used)
     block = rng.random((len(degrees.counts), count), np.float32)
     block -= 0.5
     if earlier is not None:

@@ -7,7 +7,7 @@ for those candidates alone, so that trying a setting takes a few milliseconds.
 import dataclasses
 import functools
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -20,7 +20,7 @@ from qiray.models.serving._scorer import Limits, Lists, Queries, Scorer
 _RANKS = (1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512)
 # The two weights are relative to the size of the low-rank part. Neither is ever zero: neighbours are all
 # that a new group of columns has, and popularity is all that an empty row has.
-_CHOICES = {
+_CHOICES: dict[str, Any] = {
     "neighbor_weight": (1 / 32, 0.125, 0.25, 0.5, 0.7, 1, 1.4, 2, 4, 8, 32),
     "popularity_weight": (0.001, 0.05, 0.1, 0.2, 0.4, 0.8, 1.6, 3, 8, 30, 1000),
     "tilt": (-0.4, -0.3, -0.2, -0.1, 0, 0.1),
@@ -117,7 +117,9 @@ class _Trial:
         low_rank, neighbors = self._parts(settings)
         sizes = {"neighbor_weight": neighbors.size, "popularity_weight": self._popularity.size}
         weights = {name: getattr(settings, name) * low_rank.size / size for name, size in sizes.items()}
-        rounded: dict = {name: min(float(f"{weight:.3g}"), 1e12) for name, weight in weights.items()}
+        rounded: dict[str, Any] = {
+            name: min(float(f"{weight:.3g}"), 1e12) for name, weight in weights.items()
+        }
         return dataclasses.replace(settings, **rounded)
 
     def _parts(self, settings: Settings) -> tuple["_Part", "_Part"]:

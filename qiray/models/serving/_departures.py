@@ -86,7 +86,7 @@ class Departures:
 
     def _hear(self, shard: int, reply: Reply[ColumnList | None] | None, asked: float) -> None:
         try:
-            listing = reply and reply.result()
+            listing = None if reply is None else reply.result()
         except UnavailableError:
             listing = None
         held = None if listing is None else self._held(listing)

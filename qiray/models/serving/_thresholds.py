@@ -1,7 +1,7 @@
 """Which entries count as a row's choices."""
 
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -14,7 +14,11 @@ from qiray.data._values import MAX_MAGNITUDE, Matrix
 def as_threshold(threshold: Any) -> float | None:
     if threshold is None:
         return None
-    if isinstance(threshold, bool) or not isinstance(threshold, Real) or not abs(threshold) <= MAX_MAGNITUDE:
+    if (
+        isinstance(threshold, bool)
+        or not isinstance(threshold, Real)
+        or not abs(cast(float, threshold)) <= MAX_MAGNITUDE
+    ):
         raise InputError(f"threshold must be a finite number, not {brief(threshold)}")
     return float(threshold)
 
