@@ -10,12 +10,17 @@ from measure import Line, Scale
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests" / "support"))
 
-CASES = {
-    **dict.fromkeys(["low_rank", "ridge", "wide_ridge", "scaling", "small_fits"], "fits"),
-    **dict.fromkeys(["draws", "updates", "loading", "memory"], "writes"),
-    **dict.fromkeys(["on_ray", "command_line"], "processes"),
+MODULES = {
+    "low_rank_fits": "first_fits large_fits small_low_rank refreshes time_and_accuracy hundred_million",
+    "ridge_fits": "maintained_ridge sparse_ridge large_ridge dense_ridge live_ridge small_ridge",
+    "recommending": "recommender top_k serving",
+    "writes": "draws updates loading memory",
+    "cores": "both_cores",
+    "files": "csv_loading float32_memory",
+    "buckets": "buckets",
+    "processes": "on_ray single_calls callers_memory command_line",
 }
-TITLES = {"low_rank": "Rank 10 of ratings(n)", "ridge": "Ridge on tall(n)"}
+CASES = {case: module for module, cases in MODULES.items() for case in cases.split()}
 
 
 def run(name, scale, picture):
@@ -32,18 +37,18 @@ def run(name, scale, picture):
             plot(line, picture)
 
 
-def plot(points, path):
+def plot(curves, path):
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(9, 3.6), layout="constrained")
-    for axes, (fit, curves) in zip(figure.subplots(1, 2, sharey=True), points.items(), strict=True):
-        for name, curve in curves.items():
-            axes.loglog(
-                *zip(*curve, strict=True), "o-", label=name, linewidth=2.5 if name == "qiray" else 1.2
-            )
-        axes.set(title=TITLES[fit], xlabel="rows", ylabel="seconds a fit")
-        axes.grid(alpha=0.3)
-        axes.legend(frameon=False)
+    figure = Figure(figsize=(7, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for name, curve in curves.items():
+        seconds, losses = zip(*sorted(curve), strict=True)
+        losses = [max(loss, 1e-12) for loss in losses]  # the judge sees no further
+        axes.loglog(seconds, losses, "o-", label=name, linewidth=2.5 if "qiray" in name else 1.2)
+    axes.set(title="Rank 10 of ratings(1M)", xlabel="seconds", ylabel="share of the best energy lost")
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
     figure.savefig(path, dpi=110)
 
 
@@ -51,7 +56,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}; by default all")
     parser.add_argument("--quick", action="store_true", help="a thousandth of the size, and no verdicts")
-    parser.add_argument("--plot", metavar="FILE", help="where to draw fit time against rows")
+    parser.add_argument("--plot", metavar="FILE", help="where to draw accuracy against time")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(sorted(unknown))}")

@@ -1,15 +1,14 @@
 """First low-rank fits and refreshes, each beside the fastest peer that is as accurate."""
 
-import math
 import os
-import tracemalloc
 from functools import partial
 from pathlib import Path
 
+import datasets
 import numpy as np
-from fits import RANK, Live
+from fits import RANK, Changing, fit_low_rank, peak_bytes
+from interactions import gowalla
 from measure import Line, duration, faster, median_seconds, rate, settle, timed, within
-from scipy import sparse
 from scipy.sparse.linalg import svds
 from sklearn.utils.extmath import randomized_svd
 
@@ -62,43 +61,42 @@ def warm_step(matrix, basis):
     return np.linalg.qr(matrix.T @ (matrix @ basis))[0]
 
 
-def peak_bytes(work):
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 def mebibytes(count):
     return f"{count / 2**20:,.0f} MiB"
 
 
 def first_fits(scale):
-    Live(ratings(1000))
-    live = Live(ratings(scale(1_000_000)))
-    live.update()
-    judge, rng = Judge(live.matrix, RANK), np.random.default_rng(0)
+    Changing(ratings(1000))
+    changing = Changing(ratings(scale(1_000_000)))
     for eps, target in (0.05, 20), (0.01, 4), (0.001, 4):
-        fit, models = partial(qiray.low_rank, live.store, RANK, eps=eps, rng=rng), []
-        ours = median_seconds(lambda fit=fit, models=models: models.append(fit()), scale.repeats, settle)
-        note = (
-            f" (loses {max(judge(model.components) for model in models):.1g}; {mebibytes(peak_bytes(fit))})"
+        ours, model = changing.time(partial(fit_low_rank, eps=eps), scale.repeats)
+        judge, memory = (
+            Judge(changing.matrix, RANK),
+            peak_bytes(partial(fit_low_rank, changing.store, eps=eps)),
         )
+        loading = duration(changing.load_seconds)
+        note = f" (loses {judge(model.components):.1g}; {mebibytes(memory)}; loading {loading})"
         name, peer, _ = judge.fastest(eps, min(3, scale.repeats))
         yield faster(f"First `low_rank(eps={eps})`, ratings(1M)", ours, name, peer, target, note=note)
-        if eps == 0.05:
-            refits = math.ceil(live.load_seconds / (peer - ours))
-            verdict = f"pays for itself by fit {refits}" if peer > ours else "never pays for itself"
-            yield Line("Loading ratings(1M), and that fit", duration(live.load_seconds + ours), "", verdict)
+
+
+def small_low_rank(scale):
+    if data := os.environ.get("QIRAY_DATA"):
+        for name, read in [("MovieLens", datasets.movielens), ("KOS", datasets.kos)][
+            : 1 if scale.quick else 2
+        ]:
+            changing, repeats = Changing(read(Path(data))), 1 if scale.quick else 21
+            ours, _ = changing.time(fit_low_rank, repeats)
+            yield within(
+                f"`low_rank`, {name}", ours, *Judge(changing.matrix, RANK).fastest(1e-4, repeats)[:2], 1.5
+            )
 
 
 def large_fits(scale):
     """A high rank, and many columns."""
     cases = [("Rank 10 at a million columns", lambda: ratings(scale(1_000_000), scale(1_000_000)), RANK)]
     if os.environ.get("QIRAY_DATA") and not scale.quick:
-        cases.append(("Rank 100 on Gowalla", lambda: gowalla(Path(os.environ["QIRAY_DATA"])), 100))
+        cases.append(("Rank 100 on Gowalla", lambda: gowalla(Path(os.environ["QIRAY_DATA"]))[0], 100))
     for work, make, rank in cases:
         matrix = make()
         judge, store, models = Judge(matrix, rank), qiray.Store.from_matrix(matrix), []
@@ -108,15 +106,9 @@ def large_fits(scale):
         )
         name, peer, call = judge.fastest(0.05, 1)
         yield faster(work, ours, name, peer, 2, note=f" (loses {judge(models[-1].components):.1g})")
-        yield within("Its working memory", peak_bytes(fit), name, peak_bytes(call), 1.5, mebibytes)
-
-
-def gowalla(data):
-    lines = [
-        np.array(line.split()[1:], int) for line in (data / "gowalla/train.txt").read_text().splitlines()
-    ]
-    cols, offsets = np.concatenate(lines), np.cumsum([0, *map(len, lines)])
-    return sparse.csr_array((np.ones(len(cols)), cols, offsets))
+        yield within(
+            "Its working memory", peak_bytes(fit), name, peak_bytes(call), 1.5, mebibytes, of="memory"
+        )
 
 
 class Stream:

@@ -70,9 +70,9 @@ def faster(work, ours, peer_name, peer, target=None, show=duration, note=""):
     )
 
 
-def within(work, ours, peer_name, peer, target=None, show=duration, note=""):
+def within(work, ours, peer_name, peer, target=None, show=duration, note="", of="time"):
     goal = f"at most {target:g}×" if target else ""
     met = ours / peer <= target if target else None
     return Line(
-        work, show(ours) + note, f"{peer_name}: {show(peer)}", f"{ours / peer:.2f}× the time", goal, met
+        work, show(ours) + note, f"{peer_name}: {show(peer)}", f"{ours / peer:.2f}× the {of}", goal, met
     )

@@ -4,13 +4,12 @@ import os
 import subprocess
 import sys
 import tempfile
-import tracemalloc
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from clusters import keep_ray_on_loopback
-from fits import Live, fit_low_rank
+from fits import Changing, fit_low_rank, peak_bytes
 from measure import Line, duration, median_seconds, rate, timed, within
 from writes import ROWS_OF_10M, entries_table, ingest_seconds
 
@@ -48,18 +47,18 @@ def on_ray(scale):
     )
     yield within("Ray, 2 shards: ingest of 10M entries", ours, "local", peer, 2, partial(rate, len(table)))
     for name, source, fits in (
-        ("ratings(1M)", [ratings(scale(1_000_000))], {"low_rank": fit_low_rank}),
         (
-            "tall(4M)",
-            tall(scale(4_000_000)),
-            {"ridge": qiray.ridge, "ridge(eps=1e-8)": partial(qiray.ridge, eps=1e-8)},
+            "ratings(1M)",
+            [ratings(scale(1_000_000))],
+            {"low_rank": fit_low_rank, "low_rank(eps=0.001)": partial(fit_low_rank, eps=0.001)},
         ),
+        ("tall(600,000) of 300 columns", tall(2 * scale(300_000) + 100, 300), {"ridge": qiray.ridge}),
     ):
         times = []
         for options in remote, {}:
-            live = Live(*source, **options)
+            live = Changing(*source, **options)
             with live.store:
-                times.append([live.time(fit, scale.repeats)[0] for fit in fits.values()])
+                times.append([live.time(fit, min(5, scale.repeats))[0] for fit in fits.values()])
         for call, ours, peer in zip(fits, *times, strict=True):
             yield within(f"Ray, 2 shards: `{call}`, {name}", ours, "local", peer, 1.3)
 
@@ -92,7 +91,7 @@ def single_calls(scale):
 
 
 def callers_memory(scale):
-    """What one pass takes in the process that asks for it, when each shard's total is large."""
+    """What a snapshot and one pass take in the process that asks for it, when each shard's total is large."""
     keep_ray_on_loopback()
     columns, counts = scale(1_000_000), (2, 3 if scale.quick else 16)
     few, many = (memory_of_a_pass(shards, columns) for shards in counts)
@@ -128,16 +127,11 @@ def memory_of_a_pass(shards, columns):
 
     ray.shutdown()  # pages that an earlier pass touched would not be counted again
     with qiray.Store(backend="ray", shards=shards) as store:
-        for turn in range(2):
+        for turn in range(16):  # so that each of 16 shards has most of the columns
             store.set(np.random.default_rng(turn).integers(10_000, size=columns), np.arange(columns), 1.0)
-        job = GramTimes(np.ones((columns, 16)))
-        with store._client.snapshot() as snapshot:
-            shared = shared_bytes()
-            tracemalloc.start()
-            snapshot.fold(job)
-            _, peak = tracemalloc.get_traced_memory()
-            tracemalloc.stop()
-            return peak, shared_bytes() - shared
+        job, shared = GramTimes(np.ones((columns, 16))), shared_bytes()
+        peak = peak_bytes(lambda: store._client.on_snapshot(lambda snapshot: snapshot.fold(job)))
+        return peak, shared_bytes() - shared
 
 
 def shared_bytes():

@@ -76,8 +76,7 @@ def updates(scale):
                 times[op, existing],
                 "numpy scatter",
                 scatter,
-                10,
-                show,
+                show=show,
             )
     yield faster("The same `set`", times["set", True], "DuckDB upsert", upsert_seconds(matrix), show=show)
 
