@@ -31,7 +31,19 @@ class Blend:
             weights = (scales * np.float32(settings.neighbor_weight / degrees.typical))[lists.indices]
             weights *= lists.data
             links = csr_array((weights, lists.indices, lists.indptr), shape=lists.shape)
-        self.scorer = Scorer(factors, links=links)
+        self.scorer, self._factors, self._links = Scorer(factors, links=links), factors, links
+
+    def encoder(self) -> np.ndarray:
+        """What `coordinates` multiplies by."""
+        return self._vectors * self._encoding[:, None]
+
+    def column(self, position: int) -> tuple[np.ndarray, float]:
+        """A column's score is a row's weights times this vector, plus this number."""
+        factor = self._factors[position]
+        vector = self._vectors @ (self._filter @ factor[:-1]).astype(np.float32) * self._encoding
+        if self._links is not None:
+            vector += self._links[:, [position]].toarray()[:, 0] * self._votes
+        return vector.astype(np.float64), float(factor[-1])
 
     def coordinates(self, weights: csr_array) -> np.ndarray:
         """In the singular vectors."""

@@ -10,15 +10,16 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from qiray._display import html_facts, html_panel
-from qiray._errors import InputError
+from qiray._errors import EmptyStoreError, InputError
 from qiray.client._client import Client
 from qiray.client._snapshot import Snapshot
-from qiray.data._keys import is_scalar
-from qiray.data._values import Matrix, as_rng
+from qiray.data._keys import brief, is_scalar, keys_to_numpy
+from qiray.data._values import Matrix, as_count, as_rng
 from qiray.models._live import Chain, Closeable
 from qiray.models._model_file import Contents, ModelFile
 from qiray.models._report import Report
 from qiray.models._saving import Saveable
+from qiray.models.low_rank._row_draws import draw_by_pass
 from qiray.models.recommender._blend import Blend
 from qiray.models.recommender._census import Degrees
 from qiray.models.recommender._explanation import Explanation
@@ -26,11 +27,14 @@ from qiray.models.recommender._feedback import Feedback
 from qiray.models.recommender._fitting import Fitting
 from qiray.models.recommender._progress import reporting
 from qiray.models.recommender._refreshing import Recipe, followed, refitted
+from qiray.models.recommender._row_searches import nearest_rows, projection
 from qiray.models.recommender._settings import RecommenderSettings, as_settings
 from qiray.models.recommender._spectrum import Spectrum
 from qiray.models.recommender._statistics import Statistics
 from qiray.models.serving._model import NOT_IN_MODEL, RankingModel
+from qiray.models.serving._ranking import Ranking
 from qiray.models.serving._scorer import Queries, Scorer
+from qiray.store._results import Sample
 from qiray.store._store import Store, client_of
 from qiray.typing import History, Key, KeysLike, Progress, Seed
 
@@ -183,7 +187,7 @@ class Recommender(RankingModel, Saveable, Closeable):
         asked = self._rows(row, history)
         if asked.names.size != 1 or col is None or not is_scalar(col):
             raise InputError("explain takes one row and one column")
-        position = self._columns.require(self._column_keys(col, "col"), "col", NOT_IN_MODEL)
+        position = self._position(col)
         weights = self._weights(asked.values).sorted_indices()
         alone = self._blend.queries(self._singles(weights.indices, weights.data), popularity=False)
         parts = self._blend.scorer.at(alone, np.tile(position, (weights.nnz, 1)))[:, 0]
@@ -192,6 +196,76 @@ class Recommender(RankingModel, Saveable, Closeable):
         order = np.argsort(-parts, kind="stable")
         keys = self.columns[weights.indices[order]]
         return Explanation(float(parts.sum()) + popularity, keys, parts[order], popularity)
+
+    def similar_rows(self, rows: KeysLike, n: int = 10) -> Ranking:
+        """The `n` other rows whose vectors from `transform` have the largest cosine to those of `rows`.
+
+        Args:
+            rows: The key of a row of the store, or many keys. Each call is one pass, so ask for many at once.
+            n: How many for each.
+
+        Returns:
+            The rows' keys and their cosines, best first.
+
+        Raises:
+            UnknownKeyError: A row is not in the store.
+        """
+        count, (names, values, _) = as_count(n, "n", least=0), self._rows(rows, None)
+        coordinates, encoder = self._blend.coordinates(self._weights(values)), self._blend.encoder()
+        return self._store.on_snapshot(
+            lambda now: nearest_rows(
+                now, projection(now, self._statistics, encoder), names, coordinates, count
+            )
+        )
+
+    def sample_columns(self, row: Key, n: int, *, rng: Seed = None) -> Sample:
+        """`n` independent columns, each drawn in proportion to the square of its score for a row.
+
+        Args:
+            row: The key of a row of the store.
+            n: How many draws.
+            rng: A seed or a generator.
+
+        Returns:
+            The columns' keys and probabilities.
+
+        Raises:
+            UnknownKeyError: The row is not in the store.
+            EmptyStoreError: All of its scores are zero.
+        """
+        count = as_count(n, "n", least=0)
+        if not is_scalar(row):
+            raise InputError("sample_columns takes one row key, not a list")
+        scorer, queries = self._scoring(self._rows(row, None).values)
+        squares = scorer.at(queries, np.arange(len(self._columns))[None])[0] ** 2
+        if not squares.any():
+            raise EmptyStoreError(f"every score of row {brief(row)} is zero, so there is no column to draw")
+        drawn = as_rng(rng).choice(len(squares), count, p=squares / squares.sum())
+        return Sample(self.columns[drawn], squares[drawn] / squares.sum())
+
+    def sample_rows(self, col: Key, n: int, *, rng: Seed = None) -> Sample:
+        """`n` independent rows, each drawn in proportion to the square of its score for a column. One pass.
+
+        Args:
+            col: The key of one of the model's columns.
+            n: How many draws.
+            rng: A seed or a generator.
+
+        Returns:
+            The rows' keys and probabilities.
+
+        Raises:
+            UnknownKeyError: The model does not have the column.
+            EmptyStoreError: All of its scores are zero.
+        """
+        count, generator = as_count(n, "n", least=0), as_rng(rng)
+        if not is_scalar(col):
+            raise InputError("sample_rows takes one column key, not a list")
+        vector, offset = self._blend.column(self._position(col)[0])
+        keys, probabilities = self._store.on_snapshot(
+            lambda now: draw_by_pass(now, projection(now, self._statistics, vector), offset, count, generator)
+        )
+        return Sample(keys_to_numpy(keys), probabilities)
 
     def refresh(self, *, progress: Progress | bool | None = None) -> "Recommender":
         """A new model of the store as it is now, with the same options. This one stays as it is.
@@ -249,6 +323,9 @@ class Recommender(RankingModel, Saveable, Closeable):
     def _attach(self, client: Client | None) -> None:
         super()._attach(client)
         self._hold = self._stamp = None
+
+    def _position(self, col: Key) -> np.ndarray:
+        return self._columns.require(self._column_keys(col, "col"), "col", NOT_IN_MODEL)
 
     def _weights(self, values: Matrix) -> csr_array:
         return self._statistics.feedback.weights(values)

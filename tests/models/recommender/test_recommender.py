@@ -3,6 +3,7 @@ import pickle
 import interactions
 import numpy as np
 import pytest
+from distributions import p_value
 from interactions import held_out, tastes
 from scipy import sparse
 
@@ -134,6 +135,26 @@ def test_an_explanation_adds_up_to_the_score():
         model.explain([0, 1], 3)
     with pytest.raises(qiray.UnknownKeyError, match="fit again"):
         model.explain(0, 555)
+
+
+def test_similar_rows_and_draws_go_by_the_models_own_numbers(make_store):
+    store = make_store(MATRIX, shards=2)
+    model = qiray.recommender(store, weighting="log", threshold=1, settings={"rank": 6}, rng=0)
+    store.set(0, -5, 3)
+    vectors = model.transform(range(300))
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    np.testing.assert_allclose(
+        model.similar_rows(7, 5).scores, np.sort(vectors @ vectors[7])[-2:-7:-1], rtol=1e-5
+    )
+    assert (model.similar_rows([7, 8], 5).keys % 4 == [[3], [0]]).all()
+    assert len(model.similar_rows([]).keys) == 0
+    squares = all_scores(model, range(300)) ** 2
+    for sample, weights in (
+        (model.sample_columns(7, 4000, rng=0), squares[7]),
+        (model.sample_rows(30, 4000, rng=0), squares[:, 30]),
+    ):
+        assert p_value(sample.keys, dict(enumerate(weights / weights.sum()))) > 1e-3
+        np.testing.assert_allclose(sample.probabilities, weights[sample.keys] / weights.sum(), rtol=1e-3)
 
 
 def test_saved_and_pickled_models_give_the_same_scores(tmp_path):
