@@ -13,16 +13,13 @@ from qiray.client._snapshot import Snapshot
 from qiray.data._catalogue import Catalogue
 from qiray.data._keys import (
     Keys,
-    as_keys,
     brief,
     is_scalar,
-    key_type,
     keys_to_numpy,
     no_keys,
     sort_order,
     take_keys,
 )
-from qiray.data._schema import Schema
 from qiray.data._values import Matrix, as_count, as_rng
 from qiray.models._alignment import over_columns
 from qiray.models._live import Chain, Closeable
@@ -30,13 +27,12 @@ from qiray.models._model_file import Contents, ModelFile
 from qiray.models._report import Report
 from qiray.models._saving import Saveable
 from qiray.models.low_rank._options import FitOptions
-from qiray.models.low_rank._projection import AllCoordinates, Nearest, Projection, joined, unit_rows
+from qiray.models.low_rank._projection import AllCoordinates, Projection, joined, nearest_rows
 from qiray.models.low_rank._row_draws import draw_by_pass, draw_rows
 from qiray.models.low_rank._treatment import Treatment, Weighting
 from qiray.models.serving._model import NOT_IN_MODEL, RankingModel
-from qiray.models.serving._ranking import Ranking, ranking
+from qiray.models.serving._ranking import Ranking
 from qiray.models.serving._scorer import Queries, Scorer
-from qiray.store._arguments import aligned
 from qiray.store._results import Sample
 from qiray.typing import History, Key, KeysLike, Seed
 
@@ -166,14 +162,8 @@ class LowRankModel(RankingModel, Saveable, Closeable):
         Raises:
             UnknownKeyError: A row is not in the store, or a column in neither the store nor the model.
         """
-        schema = Schema(None, self._store.schema().row_type, key_type(self._columns.keys))
-        row_keys, col_keys = aligned(schema, rows, cols)
-        positions = self._columns.positions(col_keys)
-        if positions.min(initial=0) < 0:
-            known = Catalogue.union([self._columns.keys, self._store.columns().keys])
-            known.require(col_keys, "cols", "which is a column of neither the model nor the store")
-        distinct = Catalogue.union([row_keys, row_keys[:0]])
-        coordinates = self._project(self._read(distinct.keys))[distinct.positions(row_keys)]
+        entries, places, positions = self._pairs(rows, cols)
+        coordinates = self._project(entries)[places]
         values = np.einsum("ij,ij->i", coordinates, self._vectors[positions])
         values = np.where(positions >= 0, values + (0 if self.mean is None else self.mean[positions]), 0.0)
         return values[0] if is_scalar(rows) and is_scalar(cols) else values
@@ -193,21 +183,11 @@ class LowRankModel(RankingModel, Saveable, Closeable):
         Raises:
             UnknownKeyError: A row is not in the store.
         """
-        count, keys = as_count(n, "n", least=0), as_keys(rows, "rows", self._store.schema().row_type)
-        names, directions = keys_to_numpy(keys), unit_rows(self._project(self._read(keys)))
-        best = None
-        if len(keys):
-            best = self._store.on_snapshot(
-                lambda snapshot: snapshot.fold(
-                    Nearest(self._over(snapshot), directions, count + 1), keys=True
-                )
-            )
-        found, places, cosines = best or (keys, np.zeros((len(keys), 0), int), np.zeros((len(keys), 0)))
-        ranks, found = np.argsort(sort_order(found)), keys_to_numpy(found)
-        cosines = np.where(found[places] == names[:, None], -np.inf, cosines)
-        order = np.lexsort((ranks[places], -cosines))[:, :count]
-        parts = [(np.take_along_axis(places, order, axis=1), np.take_along_axis(cosines, order, axis=1))]
-        return ranking(names.reshape(() if is_scalar(rows) else -1), found, parts)
+        count, (names, values, _) = as_count(n, "n", least=0), self._rows(rows, None)
+        coordinates = self._project(values)
+        return self._store.on_snapshot(
+            lambda now: nearest_rows(now, self._over(now), names, coordinates, count)
+        )
 
     def to_arrow(self, of: Literal["columns", "rows"] = "columns") -> "pa.Table":
         """The vectors of the columns or of the rows, as a table.

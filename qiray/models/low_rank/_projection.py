@@ -7,10 +7,12 @@ from typing import ClassVar
 import numpy as np
 
 from qiray.client._client import renumbered
-from qiray.data._keys import Keys, concat_keys, take_keys
+from qiray.client._snapshot import Snapshot
+from qiray.data._keys import Keys, concat_keys, keys_to_numpy, sort_order, take_keys
 from qiray.data._row_data import RowData
 from qiray.data._values import Matrix
 from qiray.models.low_rank._treatment import Treatment
+from qiray.models.serving._ranking import Ranking, ranking
 
 _SCORES_AT_A_TIME = 1 << 22
 
@@ -112,6 +114,21 @@ class Nearest:
 
 
 Best = tuple[Keys, np.ndarray, np.ndarray]
+
+
+def nearest_rows(
+    snapshot: Snapshot, project: Projection, names: np.ndarray, coordinates: np.ndarray, count: int
+) -> Ranking:
+    """By cosine, leaving out the rows themselves. `names` is 0-D for a single row."""
+    best = (
+        snapshot.fold(Nearest(project, unit_rows(coordinates), count + 1), keys=True) if names.size else None
+    )
+    empty = np.zeros((names.size, 0), int)
+    keys, places, cosines = best or (empty.ravel(), empty, empty)
+    ranks, found = np.argsort(sort_order(keys)), keys_to_numpy(keys)
+    cosines = np.where(found[places] == names.reshape(-1, 1), -np.inf, cosines)
+    order = np.arange(names.size)[:, None], np.lexsort((ranks[places], -cosines))[:, :count]
+    return ranking(names, found, [(places[order], cosines[order])])
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from qiray.models._live import Chain, Closeable
 from qiray.models._model_file import Contents, ModelFile
 from qiray.models._report import Report
 from qiray.models._saving import Saveable
+from qiray.models.low_rank._projection import nearest_rows
 from qiray.models.low_rank._row_draws import draw_by_pass
 from qiray.models.recommender._blend import Blend
 from qiray.models.recommender._census import Degrees
@@ -27,7 +28,7 @@ from qiray.models.recommender._feedback import Feedback
 from qiray.models.recommender._fitting import Fitting
 from qiray.models.recommender._progress import reporting
 from qiray.models.recommender._refreshing import Recipe, followed, refitted
-from qiray.models.recommender._row_searches import nearest_rows, projection
+from qiray.models.recommender._row_searches import projection
 from qiray.models.recommender._settings import RecommenderSettings, as_settings
 from qiray.models.recommender._spectrum import Spectrum
 from qiray.models.recommender._statistics import Statistics
