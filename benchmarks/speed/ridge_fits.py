@@ -1,14 +1,14 @@
 """`ridge` beside scikit-learn's fastest solver at the same accuracy, and beside `Ridge` on a subsample."""
 
 import os
-import tracemalloc
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import datasets
 import hard_problems as hard
 import numpy as np
+from fits import peak_bytes
+from low_rank_fits import mebibytes
 from measure import duration, faster, median_seconds, settle, timed, within
 from scipy import sparse
 from sklearn.linear_model import Ridge, RidgeCV
@@ -71,20 +71,6 @@ def fastest(ladders, exact, eps, repeats):
 def achieved(fit, exact, load_seconds):
     error, passes = hard.ridge_error(fit.coef, exact), fit.report.passes
     return f" (error {error:.1g}, {passes} passes; loading {duration(load_seconds)})"
-
-
-def peak_bytes(work):
-    """The most that numpy and Python hold at once, beyond what they held before."""
-    tracemalloc.start()
-    try:
-        work()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
-def megabytes(count):
-    return f"{count / 1e6:.3g} MB"
 
 
 def change_rows(store, features, targets, rng):
@@ -156,8 +142,8 @@ def contest(name, features, targets, scale, target=None, memory=None, subsample=
             "The same", ours, *fastest([subsample_ladder(features, targets)], exact, EPS, repeats)[:2]
         )
     if memory:
-        line = within("Its working memory", peak_bytes(fit), peer_name, peak_bytes(work), memory, megabytes)
-        yield replace(line, ratio=line.ratio.replace("time", "memory"))
+        sizes = peak_bytes(fit), peer_name, peak_bytes(work)
+        yield within("Its working memory", *sizes, memory, mebibytes, of="memory")
 
 
 def sparse_ridge(scale):

@@ -63,9 +63,10 @@ class Survey(Summed):
         return np.zeros((2, self.size // 2))
 
     def add(self, total: np.ndarray, rows: RowData) -> np.ndarray:
-        parts = np.ones((len(rows), 1)), self.shift.features(rows.values), rows.targets - self.shift.targets
-        total[0] += np.concatenate([rows.weights @ part for part in parts])
-        total[1] += np.concatenate([rows.weights @ squared(part) for part in parts])
+        weights, targets = np.asarray(rows.weights), np.asarray(rows.targets) - self.shift.targets
+        parts = np.ones((len(rows), 1)), self.shift.features(rows.values), targets
+        total[0] += np.concatenate([weights @ part for part in parts])
+        total[1] += np.concatenate([weights @ squared(part) for part in parts])
         return total
 
 
@@ -94,7 +95,9 @@ class Products(Summed):
         targets = np.asarray(rows.targets) if self.columns is None else np.zeros((len(rows), 0))
         chosen = slice(None) if self.columns is None else self.columns
         if self.dense:
-            amounts = shift.vector() if self.columns is None else shift.vector()[np.append(0, 1 + chosen)]
+            amounts = (
+                shift.vector() if self.columns is None else shift.vector()[np.append(0, 1 + self.columns)]
+            )
             values = rows.values if self.columns is None else rows.values[:, chosen]
             design = design_rows(to_dense(values), targets, weights, amounts)
             total += design.T @ design

@@ -103,7 +103,7 @@ class Conditioning:
         columns, block = columns[free], moments.centred[np.ix_(1 + free, 1 + free)]
         margin = max(slack, moments.noise * math.sqrt(len(free))) * moments.scales[1 + free] ** 2
         np.fill_diagonal(block, block.diagonal() + self.alpha + margin)
-        factor, failed = lapack.dpotrf(block.T, lower=True, overwrite_a=True) if len(free) else (None, True)
+        factor, failed = lapack.dpotrf(block.T, lower=True, overwrite_a=True) if len(free) else (block, True)
 
         def apply(residual: np.ndarray) -> np.ndarray:
             step = residual * reciprocals

@@ -123,7 +123,8 @@ class Problem:
     def of_rows(cls, rows: RowData, intercept: bool) -> "Problem":
         width, outputs = rows.values.shape[1], np.asarray(rows.targets).shape[1]
         survey = Survey(Shift.of(np.zeros(1 + width + outputs), width))
-        totals = centred_totals(*survey.add(survey.start(), rows), intercept)
+        sums, squares = survey.add(survey.start(), rows)
+        totals = centred_totals(sums, squares, intercept)
         return cls(Held(rows), len(rows), width, rows.values.size, *totals, intercept)
 
     @property

@@ -65,6 +65,9 @@ class _LongResiduals(Residuals):
         for first in range(0, len(rows), step):
             part = rows.take(slice(first, first + step))
             self.add_shifted(
-                total, to_dense(part.values) - features, np.asarray(part.weights), part.targets - targets
+                total,
+                to_dense(part.values) - features,
+                np.asarray(part.weights),
+                np.asarray(part.targets) - targets,
             )
         return total

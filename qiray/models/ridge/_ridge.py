@@ -83,10 +83,8 @@ def ridge(
         raise InputError(
             hint("live", True) + " needs all rows; leave out " + hint("n_rows") + " and " + hint("n_cols")
         )
-    chain = Chain[Kept]() if live else None
-    return _Fitter(client, _checked_alphas(alpha), bool(fit_intercept), goal, as_rng(rng), chain).fit(
-        warm_start
-    )
+    alphas, chain = _checked_alphas(alpha), Chain[Kept]() if live else None
+    return _Fitter(client, alphas, bool(fit_intercept), goal, as_rng(rng), chain).fit(warm_start)
 
 
 def _checked_alphas(alpha: object) -> np.ndarray | None:
@@ -138,7 +136,7 @@ class _Fitter:
         if last is not None and last.stamp == snapshot.stamp and may_reuse:
             outcome, route = last, "maintained"
         else:
-            start = given and Start.of(given, snapshot.columns, snapshot.schema.outputs)
+            start = None if given is None else Start.of(given, snapshot.columns, snapshot.schema.outputs or 1)
             alpha, path = search.choose_alpha(self.alphas)
             solution = None if search.maintained or kept is None else kept.solution(search.problem, alpha)
             if solution is not None and solution.error <= goal.eps:

@@ -7,7 +7,7 @@ from qiray.kernels._threads import single_threaded_blas
 from qiray.models.ridge._cholesky import invert
 from qiray.models.ridge._conjugate_gradients import solve_iteratively
 from qiray.models.ridge._dual_gradients import solve_dual, suits_dual
-from qiray.models.ridge._few_columns import solve_few_columns
+from qiray.models.ridge._few_columns import EXACT, solve_few_columns
 from qiray.models.ridge._few_rows import solve_few_rows
 from qiray.models.ridge._preconditioner import Guide
 from qiray.models.ridge._problem import Problem, Solution
@@ -16,6 +16,7 @@ from qiray.models.ridge._warm_start import Start
 from qiray.sketch._jobs import DIRECT_COLUMNS
 
 _WIDE_NUMBERS = 1 << 24
+_DENSE_ROWS = 128
 _QR_PRODUCTS, _QR_PRODUCTS_PER_ENTRY = 1 << 32, 10_000
 _NEAR = 30  # times eps: from a start within this, a few steps will do
 _HELD_NUMBERS = 1 << 23  # up to here the rows are read once, which saves a round trip and a copy in each step
@@ -32,7 +33,7 @@ def solve_fully(
 ) -> tuple[Solution, str]:
     """The solution and its route. A `guide` and a `start` speed up the iterative one."""
     if has_few_rows(problem):
-        return solve_few_rows(problem, alpha, eps), "exact"
+        return _solve_in_memory(problem, alpha, eps), "exact"
     narrow = problem.width <= DIRECT_COLUMNS
     if not narrow or _needs_costly_qr(problem, alpha):
         few = problem.entries + problem.rows * problem.outputs <= _HELD_NUMBERS
@@ -42,6 +43,17 @@ def solve_fully(
         if not narrow or solution.error <= eps:
             return solution, "passes"
     return solve_few_columns(problem, problem.moments, alpha, eps), "exact"
+
+
+def _solve_in_memory(problem: Problem, alpha: float, eps: float) -> Solution:
+    """Few rows, read once. If they are sparse, iterating until exact is far quicker than a dense solve."""
+    problem = replace(problem, source=Held(problem.source.hold().rows))
+    if not problem.full and problem.rows > _DENSE_ROWS and suits_dual(problem, alpha):
+        with single_threaded_blas():
+            solution = solve_dual(problem.surveyed(), alpha, min(eps, EXACT))
+        if solution.error <= min(eps, EXACT):
+            return solution
+    return solve_few_rows(problem, alpha, eps)
 
 
 def _needs_costly_qr(problem: Problem, alpha: float) -> bool:

@@ -36,7 +36,7 @@ def test_exact_without_a_pass_after_any_mix_of_writes(make_store, layout):
         features[rows[1], 3] += 2.5
         store.add(rows[1], 3, 2.5)
         targets[rows[2]], weights[rows[2]] = rng.normal(size=(100, 2)), 4
-        store.set_targets(rows[2], targets[rows[2]], weights[rows[2]])
+        store.set_targets(rows[2], targets[rows[2]], weights=weights[rows[2]])
         weights[rows[3]] = 0
         store.delete_rows(rows[3])
         fit = qiray.ridge(store, alpha, fit_intercept=intercept)

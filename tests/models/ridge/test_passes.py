@@ -119,6 +119,16 @@ def test_without_a_penalty_only_the_dependent_columns_keep_one_scale():
     np.testing.assert_allclose(fit.coef, exact, rtol=1e-4, atol=1e-4 * (np.arange(2106) < 2100).max())
 
 
+def test_few_sparse_rows_are_solved_exactly_from_one_reading_and_never_made_dense(monkeypatch):
+    monkeypatch.delattr(_solver_choice, "solve_few_rows")
+    features, targets = wide_features(600, np.random.default_rng(0), 3000)
+    fit = qiray.ridge(qiray.Store.from_matrix(features, targets))
+    centred = features[:, fit.columns].toarray() - features[:, fit.columns].mean(axis=0)
+    exact = centred.T @ np.linalg.solve(centred @ centred.T + np.eye(600), targets - targets.mean())
+    assert (fit.report.route, fit.report.passes) == ("exact", 1)
+    assert ridge_error(fit.coef, exact) <= 1e-8
+
+
 def test_a_constant_output_gets_no_coefficients():
     features, targets = wide_features(6000, np.random.default_rng(0), 2500)
     fit = qiray.ridge(qiray.Store.from_matrix(features, np.column_stack([targets, np.full(6000, 0.1)])))
