@@ -10,6 +10,7 @@ from qiray.kernels._changes import DELETE, Changes, outcome
 from qiray.kernels._growable import Growable
 from qiray.kernels._intrinsics import copy, prefetch
 from qiray.kernels._jit import frozen, kernel
+from qiray.kernels._threads import in_halves
 
 _SHORT = 256  # a row up to this wide is scanned instead of keeping a tree
 _AHEAD = 8
@@ -62,14 +63,12 @@ class DenseRows:
     def fill(self, rows: np.ndarray, block: np.ndarray) -> np.ndarray:
         masses = np.empty(len(rows))
         rows, block = frozen(rows, np.int64), frozen(with_width(block, self.width), np.float64)
-        _fill(
-            self._values.array,
-            self._trees.array,
-            self._lengths.array,
-            rows,
-            block,
-            block.view(np.int64),
-            masses,
+        memory = self._values.array, self._trees.array, self._lengths.array
+        # Most of the time goes into the system's handing out new pages, which two threads can share.
+        in_halves(
+            lambda run: _fill(*memory, rows[run], block[run], block[run].view(np.int64), masses[run]),
+            len(rows),
+            block.size,
         )
         return masses
 

@@ -14,12 +14,12 @@ def fold_products(
     targets: np.ndarray,
     weights: np.ndarray,
     folds: np.ndarray,
-    counts: np.ndarray,
+    fold_count: int,
     shift: np.ndarray,
 ) -> np.ndarray:
-    """`counts` are those of `folds`. Sparse rows cost the square of their entries and shifted columns."""
+    """Sparse rows cost the square of their entries and shifted columns."""
     size, shift = len(shift), frozen(shift, np.float64)
-    products = np.zeros((len(counts), size, size))
+    products = np.zeros((fold_count, size, size))
     labels = frozen(targets, np.float64), frozen(weights, np.float64), shift
     if not isinstance(values, np.ndarray) and values.nnz < _FULL * len(folds) * size:
         shifted = np.flatnonzero((shift != 0) | (np.arange(size) <= targets.shape[1]))
@@ -32,6 +32,7 @@ def fold_products(
         )  # fmt: skip
         return products
     values = values if isinstance(values, np.ndarray) else values.toarray()
+    counts = np.bincount(folds, minlength=fold_count)
     design, ends = np.empty((len(folds), size)), np.cumsum(counts) - counts
     _sort_design(frozen(values, np.float64), *labels, frozen(folds, np.int64), ends, design)
     for out, end, count in zip(products, ends.tolist(), counts.tolist(), strict=True):

@@ -1,5 +1,6 @@
 """Running work that releases the GIL on all of the process's cores."""
 
+import itertools
 import os
 import threading
 from collections import deque
@@ -12,6 +13,8 @@ from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_WORTH_A_THREAD = 1 << 18  # numbers
 
 
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
@@ -42,6 +45,15 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
         for helper in helpers:
             helper.result()
     return [results[index] for index in range(len(items))]
+
+
+def in_halves(function: Callable[[slice], Result], count: int, size: int) -> list[Result]:
+    """`function` of each half of `count` items at once; or of all, if their total `size` is not worth it.
+
+    The cut does not depend on the cores, so neither does the order of any sum.
+    """
+    cuts = [0, count // 2, count] if size >= _WORTH_A_THREAD and count > 1 else [0, count]
+    return in_parallel(function, [slice(*run) for run in itertools.pairwise(cuts)])
 
 
 def _cores() -> int:

@@ -1,5 +1,7 @@
 """The second moments of the rows that take part in a ridge fit, from which the fit is exact."""
 
+import functools
+import operator
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +10,7 @@ import numpy as np
 from qiray.data._row_data import RowData
 from qiray.kernels._hashing import key_hashes
 from qiray.kernels._moments import add_exactly, fold_products
+from qiray.kernels._threads import in_halves
 
 FOLDS = 5
 MAX_COLUMNS = 256
@@ -71,9 +74,14 @@ class Moments:
         self.widen(1 + targets.shape[1] + rows.values.shape[1])
         # The top bits of a hash choose the shard, and the lowest the signs of the probes.
         folds = (key_hashes(rows.keys) >> np.uint64(16)).astype(np.uint16) % FOLDS
-        counts = np.bincount(folds, minlength=FOLDS)
+        counts, values = np.bincount(folds, minlength=FOLDS), rows.values
+
+        def products(run: slice) -> np.ndarray:
+            part = values if run.stop - run.start == len(rows) else values[run]
+            return fold_products(part, targets[run], weights[run], folds[run], FOLDS, self._shift)
+
         for last_try in False, False, True:
-            term = fold_products(rows.values, targets, weights, folds, counts, self._shift)
+            term = functools.reduce(operator.iadd, in_halves(products, len(rows), values.size))
             if sign < 0 or last_try or not self._recentre(term):
                 break
         self._add(term, sign)

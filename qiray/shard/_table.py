@@ -23,6 +23,7 @@ from qiray.shard._targets import RowTargets
 
 _STEP = 1 << 16  # entries handled at a time, so that temporaries stay in cache
 _WRITE_STEP = 1 << 18  # larger for scattered entries: more of them share a row, which then moves less often
+_LABEL_STEP = 1 << 20  # enough for two threads
 _MOMENTS_STEP, _MOMENTS_SPARSE_ROW = 1 << 21, 16  # entries of the rows that change before the moments follow
 
 
@@ -70,10 +71,10 @@ class Table:
         """How many numbers it takes to read each row."""
         return self.storage.lengths(slots) + 1 if self.width is None else np.full(len(slots), self.width)
 
-    def pieces(self, slots: np.ndarray | None = None) -> Iterator[np.ndarray]:
+    def pieces(self, slots: np.ndarray | None = None, step: int = _STEP) -> Iterator[np.ndarray]:
         """The given rows, or all, in runs of bounded size."""
         slots = np.flatnonzero(self.rows.used) if slots is None else slots
-        return (slots[run] for run in _runs(self.sizes(slots)))
+        return (slots[run] for run in _runs(self.sizes(slots), step))
 
     def apply(self, batch: Batch) -> int:
         """Returns how many entries a `set` overwrote."""
@@ -258,9 +259,8 @@ class Table:
         block = batch.block
         if isinstance(block, np.ndarray):
             block = with_width(block, self.columns.span)
-            for run in _runs(np.full(len(slots), block.shape[1])):
-                self._set_masses(slots[run], self.storage.fill(slots[run], block[run]))
-                self._count_rows(slots[run], block[run], +1)
+            self._set_masses(slots, self.storage.fill(slots, block))
+            self._count_rows(slots, block, +1)
             return
         lengths = np.diff(block.indptr)
         for run in _runs(lengths):
@@ -299,7 +299,7 @@ class Table:
             labels.count_values(rows, self.rows.codes(rows), self.read(rows), -1)
         labels.assign(slots, targets, weights, self.masses.leaves[slots])
         labels.count_targets(slots, codes, +1)
-        for rows in self.pieces(slots[reweighted & (weights > 0)]):
+        for rows in self.pieces(slots[reweighted & (weights > 0)], _LABEL_STEP):
             labels.count_values(rows, self.rows.codes(rows), self.read(rows), +1)
 
     def _count_rows(self, rows: np.ndarray, block: Matrix, sign: int) -> np.ndarray:
@@ -325,11 +325,11 @@ def _width_of(batch: Batch) -> int:
     return int(batch.cols.max(initial=-1)) + 1 if creates else 0  # type: ignore[union-attr]
 
 
-def _runs(sizes: np.ndarray) -> Iterator[slice]:
-    """Consecutive runs of items whose sizes add up to about `_STEP`, or of 16 large ones."""
-    ends = np.cumsum(np.minimum(sizes, _STEP // 16), dtype=np.int64)
+def _runs(sizes: np.ndarray, step: int = _STEP) -> Iterator[slice]:
+    """Consecutive runs of items whose sizes add up to about `step`, or of 16 large ones."""
+    ends = np.cumsum(np.minimum(sizes, step // 16), dtype=np.int64)
     start = 0
     while start < len(ends):
-        stop = int(np.searchsorted(ends, (ends[start - 1] if start else 0) + _STEP, side="right"))
+        stop = int(np.searchsorted(ends, (ends[start - 1] if start else 0) + step, side="right"))
         yield slice(start, stop)
         start = stop
