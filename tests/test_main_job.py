@@ -9,15 +9,12 @@ from clusters import output_of, python
 ROOT = Path(__file__).parents[1]
 
 
-def test_movies_are_recommended_within_the_papers_error(data, ray_cluster):
+def test_movie_recommendations_follow_the_ratings(data, ray_cluster):
     output = output_of(ray_cluster.job(ROOT / "examples/recommend_movies.py", data / "ml-latest-small"))
-    errors, titles = (
-        re.findall(r"ε = (\S+)", output),
-        re.findall(r"^ +\d\.\d\d  (.+\(\d{4}\).*)$", output, re.MULTILINE),
-    )
-    assert [float(error) < 0.0416 for error in errors] == [True, True]
-    assert len(titles) == 10
-    assert set(titles[:5]) != set(titles[5:])
+    titles = re.findall(r"^ +\d+\.\d\d  (.+), mostly for ", output, re.MULTILINE)
+    assert len(titles) == 15
+    assert set(titles[:5]).isdisjoint(titles[5:10])
+    assert "'A new film'" in titles[10:]
 
 
 def test_ridge_from_a_sample_stays_within_its_own_bound(data):

@@ -108,6 +108,7 @@ def test_a_quiet_store_is_pinned_in_one_round_even_with_an_old_batch_in_part(cap
     store = qiray.Store(shards=3)
     store.set(ROWS, 1, 1)
     store.set(ROWS[:2], 1, 2, batch_id="other")
+    store.to_matrix()  # the shards learn the list of columns
     assert calls_of_a_snapshot(store) == {"pin": 3}
     assert not caplog.records
     leave_in_part(store, batch_id="half")
