@@ -47,8 +47,11 @@ def _exact_sparse_ridge(features, targets, alpha, weights):
     sums, cross = rest.T @ roots, rest.T @ basis
     gram = (rest.T @ rest).toarray() - sums @ sums.T / weights.sum() - cross @ cross.T
     gram[np.diag_indices_from(gram)] += alpha
-    coef = np.empty((features.shape[1], wanted.shape[1]))
-    coef[~full] = linalg.cho_solve(linalg.cho_factor(gram), rest.T @ wanted - cross @ (basis.T @ wanted))
+    coef, factor = np.zeros((features.shape[1], wanted.shape[1])), linalg.cho_factor(gram)
+    for _ in range(2):  # the second round corrects the first by its residuals
+        left = wanted - rest @ coef[~full]
+        left -= roots @ (roots.T @ left) / weights.sum() + basis @ (basis.T @ left)
+        coef[~full] += linalg.cho_solve(factor, rest.T @ left - alpha * coef[~full])
     coef[full] = np.linalg.solve(upper, basis.T @ wanted - cross.T @ coef[~full])
     coef = coef.reshape(-1, *np.shape(targets)[1:])
     return coef, np.average(targets - features @ coef, axis=0, weights=weights)
