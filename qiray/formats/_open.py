@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -30,6 +30,7 @@ from qiray.formats.tables._table import SourceTable
 from qiray.formats.tables._vectors import VectorTable, spread_vectors
 from qiray.formats.text._bytes import ByteSource
 from qiray.formats.text._decoding import Text
+from qiray.formats.text._headers import HeaderTest
 from qiray.formats.text._sniff import sniff
 from qiray.storage import Location, is_file, list_files, locate
 
@@ -94,7 +95,7 @@ def open_table(
     findings: Findings,
     stack: ExitStack,
     progress: Callable[[int, int | None], None] | None = None,
-    expected_names: Sequence[str] = (),
+    expected: HeaderTest | None = None,
 ) -> SourceTable | Reading | None:
     """A table whose fields are yet to be chosen, a matrix in a format of its own, or None for no records."""
     if isinstance(source, str | os.PathLike) and source != "-":
@@ -105,7 +106,7 @@ def open_table(
     if isinstance(source, Location) and _is_folder(source):
         found = from_parquet_folder(source, findings)
     elif isinstance(source, str | Location) or (hasattr(source, "read") and hasattr(source, "readable")):
-        found = _from_file(ByteSource(source, stack, progress), options, findings, stack, expected_names)
+        found = _from_file(ByteSource(source, stack, progress), options, findings, stack, expected)
     else:
         options.refuse_unused("Arrow data", "format", "header", "delimiter", "encoding", "sheet")
         found = _arrow.from_object(source, findings)
@@ -128,13 +129,13 @@ def _from_file(
     options: ReadOptions,
     findings: Findings,
     stack: ExitStack,
-    expected_names: Sequence[str],
+    expected: HeaderTest | None,
 ) -> SourceTable | Reading | None:
     format = options.format or ("xlsx" if file.is_workbook else _binary_format(file.peek(8)))
     if format == "xlsx":
         from qiray.formats.readers._workbook import from_workbook
 
-        return from_workbook(file, options, findings, stack, expected_names)
+        return from_workbook(file, options, findings, stack, expected)
     options.refuse_unused(f"{file.name}, which is not a workbook", "sheet")
     if format in ("parquet", "arrow", "npy", "npz"):
         options.refuse_unused(f"{file.name}, which is not text", "header", "delimiter", "encoding")
@@ -154,7 +155,7 @@ def _from_file(
     if format == "arff":
         return ArffTable(text, findings)
     if format == "csv":
-        return DelimitedTable(text, sniff(text, options, findings, expected_names), options.quoting, findings)
+        return DelimitedTable(text, sniff(text, options, findings, expected), options.quoting, findings)
     return {"mtx": MatrixMarket, "uci": BagOfWords, "libsvm": Libsvm}[format](text, options)
 
 

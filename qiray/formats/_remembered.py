@@ -5,22 +5,22 @@ import os
 import re
 from collections.abc import Callable, Collection
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import PurePath
 from typing import Any, NoReturn
-
-import numpy as np
 
 from qiray._errors import InputError
 from qiray._hints import hint, joined
 from qiray.data._catalogue import Catalogue
 from qiray.data._schema import Schema
 from qiray.formats._findings import Findings, show, show_all
+from qiray.formats._known_names import has_known_names
 from qiray.formats._open import open_table, reading_of
-from qiray.formats._options import ReadOptions
+from qiray.formats._options import Field, ReadOptions
 from qiray.formats._reading import Reading
 from qiray.formats.tables._encoding import Encoding, parse_encoding
 from qiray.formats.tables._features import FeatureTable
-from qiray.formats.tables._matching import Match, match_fields
+from qiray.formats.tables._matching import Match, match_fields, target_order
 from qiray.formats.tables._names import ROW_KEY, names_entries
 from qiray.formats.tables._roles import Chooser, RowRoles
 from qiray.formats.tables._table import SourceTable
@@ -29,7 +29,6 @@ AUTOMATIC = "auto"
 AS_THE_FIRST = ", as the first table was."
 _DIALECT = "format", "header", "delimiter", "encoding", "quoting", "sheet"
 _DEFAULTS = ReadOptions()
-_EXPECTED_NAMES = 200
 
 
 def open_reading(
@@ -55,6 +54,7 @@ def open_reading(
             _refuse_automatic(f"a {table.format} file")
         return reading_of(table, options, schema, findings)
     if encoding and (match := _match(table, options, schema, encoding, known, automatic)):
+        match.refuse_some_targets(table)
         _note_match(table, match, encoding, schema, findings)
         options = with_remembered_values(options, encoding, table)
         return FeatureTable(
@@ -98,7 +98,16 @@ def open_like_first(
     sniffing = plain
     if encoding and ";" in encoding.format and _suffix(source) == encoding.suffix:
         sniffing = dataclasses.replace(plain, decimal=options.decimal or encoding.decimal)
-    table = open_table(source, sniffing, findings, stack, progress, _expected_names(encoding, columns))
+    table = open_table(
+        source, sniffing, findings, stack, progress, partial(has_known_names, encoding, columns)
+    )
+    if (
+        encoding
+        and isinstance(table, SourceTable)
+        and (ordered := _reordered_targets(table, plain, encoding))
+    ):
+        options, plain = (dataclasses.replace(own, target=ordered) for own in (options, plain))
+        findings.note(f"Read with the targets in the order {show_all(ordered)}" + AS_THE_FIRST)
     if automatic and isinstance(table, SourceTable) and AUTOMATIC in (table.names or ()):
         findings.note(hint("categorical", AUTOMATIC) + " was taken for the field of that name.")
         return table, options, False
@@ -165,15 +174,15 @@ def _is_surely_utf8(path: str | os.PathLike[str]) -> bool:
     return False
 
 
-def _expected_names(encoding: Encoding | None, columns: Catalogue | None) -> list[str]:
-    """Names that mark a line as the header. Numbered columns say nothing: a row of data may be 0, 1, 2."""
-    if encoding:
-        inputs = sorted(encoding.features + encoding.categorical)[:_EXPECTED_NAMES]
-        names = [encoding.names[field] for field in inputs] if encoding.names else []
-        return [] if all(name.isdigit() for name in names) else names
-    if columns is None or isinstance(columns.keys, np.ndarray):
-        return []
-    return list(columns.keys[:_EXPECTED_NAMES].tolist())
+def _reordered_targets(table: SourceTable, options: ReadOptions, encoding: Encoding) -> list[Field] | None:
+    """The targets that the options name, unless they are in the remembered order already."""
+    if not table.names or len(encoding.targets) < 2:
+        return None
+    fields = Chooser(table, options, Schema(), Findings()).given.get("target", [])
+    ordered = [fields[i] for i in target_order(encoding, [table.names[field] for field in fields])]
+    if ordered == fields:
+        return None
+    return [table.title(field) if table.names.count(table.names[field]) == 1 else field for field in ordered]
 
 
 def _match(
@@ -194,8 +203,15 @@ def _match(
         and (table.names, table.width) != (encoding.names, encoding.width)
     ):
         return None  # a sparse store takes any table, and a count of fields is too little to go by
-    given = Chooser(table, options, Schema(), Findings()).given
+    chooser = Chooser(table, options, Schema(), Findings())
+    given = chooser.given
     match = match_fields(table, encoding, known, given)
+    if automatic and not match.lacking:
+        features = zip(match.roles.features, match.columns, strict=True)
+        first = set(encoding.columns)
+        if text := chooser.wordy([*match.unknown, *(field for field, name in features if name not in first)]):
+            categorical = [*given.get("categorical", []), *text]
+            match = match_fields(table, encoding, known, given | {"categorical": categorical})
     is_described = bool(options.layout or {"target", "categorical"} & given.keys() or automatic)
     is_for_fitting = bool(encoding.targets or encoding.categorical)
     if match.lacking:
@@ -221,14 +237,14 @@ def _note_match(
         findings.note(f"Left out {show_all(ignored)}.")
     if match.unknown:
         unknown = show_all(map(table.title, match.unknown))
-        findings.note(f"Left out {unknown}, which the store's first table did not have.")
+        findings.note(
+            f"Left out {unknown}, which the store's first table did not have. To use a field, name it with "
+            + hint("categorical")
+            + " if it is text, or else add its column to the store first."
+        )
     if match.absent and schema.columns is not None:
         findings.note(f"No field gives the store's {show_all(match.absent)}, so these rows have zeros there.")
     if encoding.targets and not roles.targets:
-        findings.note(
-            f"There is no field {show_all(map(encoding.title, encoding.targets))}, so no target was set."
-        )
+        findings.note(f"No field gives the target {show_all(match.lacking_targets)}, so no target was set.")
     elif encoding.weight is not None and roles.weight is None:
         findings.note(f"There is no field {show(encoding.title(encoding.weight))}, so no weight was set.")
-    if encoding.row is not None and roles.row is None:
-        findings.note(f"There is no field {show(encoding.title(encoding.row))}, so the rows were numbered.")

@@ -11,6 +11,7 @@ from qiray.client._client import renumbered
 from qiray.data._catalogue import Catalogue
 from qiray.data._keys import as_keys, key_type
 from qiray.data._values import Matrix, as_block, as_values
+from qiray.formats._findings import show_all
 from qiray.store._results import Block
 
 _UNKNOWN = "which is not one of the model's columns; see its .columns"
@@ -26,6 +27,28 @@ def over_columns(values: Matrix, cols: Catalogue, columns: Catalogue) -> Matrix:
     laid = np.zeros((len(values), len(columns)))
     laid[:, positions[positions >= 0]] = values[:, positions >= 0]
     return laid
+
+
+def doubts_about(rows: Any, columns: Catalogue, what: str, needs_all: bool) -> list[str]:
+    """What to warn of in rows that `keyed_rows` has taken for a model of a dense store."""
+    if isinstance(rows, Block):
+        listings = [tuple(as_keys(rows.cols, what).tolist())]
+    else:
+        listings = list(dict.fromkeys(map(tuple, [rows] if isinstance(rows, Mapping) else rows)))
+    known, notes = dict.fromkeys(columns.array.tolist()), []
+    if unknown := dict.fromkeys(key for keys in listings for key in keys if key not in known):
+        notes.append(f"{what} has {show_all(unknown)}, which the model lacks, and which counted for nothing.")
+    needed = dict.fromkeys(map(_field, known)) if needs_all else {}
+    for keys in listings if needed else ():
+        given = set(map(_field, keys))
+        if lacking := [field for field in needed if field not in given]:
+            return [*notes, f"{what} lacks the model's {show_all(lacking)}, which counted as 0."]
+    return notes
+
+
+def _field(key: Any) -> Any:
+    """Of the columns named `field=value`, a row needs only its own."""
+    return key.partition("=")[0] if isinstance(key, str) else key
 
 
 def keyed_rows(rows: Any, columns: Catalogue, what: str, strict: bool = False) -> Matrix:

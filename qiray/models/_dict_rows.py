@@ -25,7 +25,7 @@ class DictRows:
     """Made once for a model, since a server calls it for each request."""
 
     def __init__(self, columns: Catalogue, encoding: Encoding | None, dense: bool) -> None:
-        self._columns, self._encoding = columns, encoding
+        self._columns, self._encoding, self._dense = columns, encoding, dense
         self._column_of: dict[Any, Any] = {}
         self._categories: dict[Any, Categories] = {}
         self._unused: set[Any] = set()
@@ -37,7 +37,7 @@ class DictRows:
                 self._column_of = {titles[field]: as_key(column) for field, column in named}
                 is_column = columns.positions(strings(list(map(str, titles)))) >= 0
                 self._unused = {title for title, used in zip(titles, is_column, strict=True) if not used}
-            for title in map(encoding.title, encoding.categorical if encoding.names else ()):
+            for title in _categorical_titles(columns, encoding) if encoding.names else ():
                 self._categories[title] = Categories(str(title), columns, encoding)
             self._unused -= {*self._column_of, *self._categories}
         names = encoding.names or () if encoding else ()
@@ -68,6 +68,8 @@ class DictRows:
                         spread.setdefault((name, kind), []).append((i, text))
                 elif name not in self._unused:
                     column = self._column_of.get(name, name)
+                    if self._dense and column not in self.keys:
+                        value = 0.0  # it is the name that is refused, with the other names
                     number = self._number(i, name, column, value, missing)
                     encoded[i][column] = 0.0 if number is None else number
                     usable[i] &= number is not None
@@ -104,7 +106,9 @@ class DictRows:
             return key
         if self._encoding is None:
             return key.partition("=")[0]
-        fields = (title for title in self._encoding.kind_of if key.startswith(f"{title}="))
+        fields = (
+            title for title in self._categories or self._encoding.kind_of if key.startswith(f"{title}=")
+        )
         return key if key in self._column_of else next(fields, key)
 
     def _lacking(self, rows: Sequence[Row]) -> list[str]:
@@ -122,7 +126,8 @@ class DictRows:
             reader = NumberReader(self._encoding.decimal if self._encoding else None)
             found = reader.read(strings([value]))
             if found.invalid is not None and found.invalid[0]:
-                raise InputError(f"X, row {i}, {brief(name)}: " + reader.explain(value))
+                problem = reader.explain(value) if column in self.keys else "the model has no such field."
+                raise InputError(f"X, row {i}, {brief(name)}: " + problem)
             value = None if found.empty is not None and found.empty[0] else found.values[0]
         if not _is_null(value):
             return value
@@ -131,6 +136,16 @@ class DictRows:
             has_mean = self._encoding is not None and str(column) in self._encoding.means
             raise InputError(f"X, row {i}, {brief(name)}: " + explain_gap(has_mean))
         return None if np.isnan(fill) else fill
+
+
+def _categorical_titles(columns: Catalogue, encoding: Encoding) -> list[str | int]:
+    """The first table's categorical fields, and those that later tables brought."""
+    first = list(map(encoding.title, encoding.categorical))
+    prefixes, features = tuple(f"{title}=" for title in first), set(encoding.columns)
+    keys = columns.array.tolist() if key_type(columns.keys) == "str" else []
+    later = (key for key in keys if "=" in key and not key.startswith(prefixes) and key not in features)
+    titles = dict.fromkeys(key.partition("=")[0] for key in later)
+    return [*first, *(title for title in titles if title not in features)]
 
 
 def _is_null(value: Any) -> bool:

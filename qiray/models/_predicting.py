@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from functools import cached_property
@@ -12,8 +11,9 @@ import numpy as np
 import pyarrow as pa
 from scipy import sparse
 
-from qiray._errors import InputError, InputWarning
+from qiray._errors import InputError
 from qiray._hints import hint
+from qiray._warning import warn_of_input
 from qiray.data._catalogue import Catalogue
 from qiray.data._frames import column_keys, labels_of
 from qiray.data._keys import brief, key_type
@@ -22,6 +22,7 @@ from qiray.formats._findings import counted, show_all
 from qiray.formats._options import ReadOptions
 from qiray.formats.tables._encoding import parse_encoding
 from qiray.formats.tables._inputs import InputReader, Inputs
+from qiray.formats.tables._matching import target_order
 from qiray.models._alignment import keyed_rows
 from qiray.models._dict_rows import DictRows
 from qiray.models._scores import Scores
@@ -60,7 +61,7 @@ class Predictor:
         product = np.full((reader.count, coef.shape[1]), np.nan)
         for numbers, values in parts:
             product[numbers] = values
-        _warn(reader.warnings)
+        warn_of_input(*reader.warnings)
         return product, False
 
     def scores(self, source: Any, coef: np.ndarray, intercept: Any, options: Mapping[str, Any]) -> Scores:
@@ -73,13 +74,21 @@ class Predictor:
             for inputs in reader:
                 scores.add(inputs.times(coef) + intercept, self.targets_of(inputs, reader), inputs.weights)
         left_out = f"{counted(scores.left_out, 'record')} without a target or a prediction did not count."
-        _warn(reader.warnings + [left_out] * (scores.left_out > 0))
+        warn_of_input(*reader.warnings, *[left_out] * (scores.left_out > 0))
         return scores
+
+    def given_targets(self, y: Any) -> np.ndarray:
+        """With a column for each output. Those of a table go by their names."""
+        targets = as_numbers(y, "y")
+        if targets.ndim < 2:
+            return targets.reshape(-1, 1)
+        labels = labels_of(y)
+        return targets[:, target_order(self.encoding, list(map(str, labels)))] if labels else targets
 
     def targets_of(self, inputs: Inputs, reader: InputReader) -> np.ndarray:
         if inputs.targets is not None:
             return inputs.targets
-        titles = [self.encoding.title(field) for field in self.encoding.targets] if self.encoding else []
+        titles = reader.lacking_targets
         lacks = f"has no field {show_all(titles)}" if titles else "has no known target"
         raise InputError(
             f"{reader.name} {lacks} to score against. Name the field with " + hint("target") + "."
@@ -111,9 +120,7 @@ class Predictor:
             if fields <= set(X.index):
                 X = {name: value for name, value in X.items() if name in fields or name in self._dicts.keys}
         rows = [X] if isinstance(X, Mapping) else X
-        are_dicts = (
-            isinstance(rows, list | tuple) and bool(rows) and all(isinstance(r, Mapping) for r in rows)
-        )
+        are_dicts = isinstance(rows, list | tuple) and all(isinstance(r, Mapping) for r in rows)
         if unused := sorted(options.keys() - ({"missing"} if are_dicts else set())):
             raise InputError(hint(unused[0]) + " is for reading a file or a table. Leave it out.")
         if not are_dicts:
@@ -121,7 +128,7 @@ class Predictor:
             return values @ coef, single
         encoded, usable, notes = self._dicts.encoded(rows, ReadOptions.of(dict(options)).missing)
         product = keyed_rows(encoded, self._columns, "X", strict=self._dense) @ coef
-        _warn(notes, depth=5)
+        warn_of_input(*notes)
         return np.where(usable[:, None], product, np.nan), isinstance(X, Mapping)
 
     def _matrix(self, X: Any) -> tuple[Matrix, bool]:
@@ -159,8 +166,3 @@ def _has_vectors(table: Any) -> bool:
     if hasattr(table, "iloc"):
         return any(isinstance(cell, list | dict | np.ndarray) for cell in table.iloc[:1].to_numpy().flat)
     return hasattr(table, "__arrow_c_stream__") and any(map(pa.types.is_nested, pa.table(table).schema.types))
-
-
-def _warn(notes: list[str], depth: int = 4) -> None:
-    for note in notes:
-        warnings.warn(note, InputWarning, stacklevel=depth)

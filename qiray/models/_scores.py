@@ -45,6 +45,8 @@ class Scores:
 
     @property
     def r2(self) -> np.ndarray:
-        """For a constant target it is 1 if the predictions are exact and 0 if not, as in scikit-learn."""
+        """As in scikit-learn: NaN for one row, and for a constant target 1 if it is met exactly, else 0."""
+        if self.rows < 2:
+            return np.full_like(self._errors, np.nan)
         varies = self._spread > 0
         return np.where(varies, 1 - self._errors / np.where(varies, self._spread, 1), self._errors == 0)

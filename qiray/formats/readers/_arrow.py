@@ -10,7 +10,7 @@ import pyarrow as pa
 from qiray._errors import InputError
 from qiray.data._arrays import plain_array
 from qiray.formats._findings import Findings, show, show_all
-from qiray.formats.readers._pandas import FrameMetadata, from_frame
+from qiray.formats.readers._pandas import FrameMetadata, from_frame, require_converted
 from qiray.formats.tables._table import CHUNK_CELLS, Chunk, SourceTable
 from qiray.formats.text._bytes import ByteSource, damage_refused
 
@@ -69,7 +69,7 @@ class ArrowTable(SourceTable):
         return self._names[field] in self.partitions
 
     def sample(self, fields: Sequence[int]) -> Chunk:
-        columns = {field: plain_array(self._first.column(field)) for field in fields}
+        columns = {field: plain_array(_column(self._first, field)) for field in fields}
         return Chunk(self._first.num_rows, columns, _Place(self.name, 0))
 
     def chunks(self, keys: Sequence[int], numbers: Sequence[int]) -> Iterator[Chunk]:
@@ -90,7 +90,7 @@ class ArrowTable(SourceTable):
         """The wanted fields of a batch, which may have them in another order than the first had."""
         names = batch.schema.names
         if names == self._names:
-            return {field: batch.column(field) for field in fields}
+            return {field: _column(batch, field) for field in fields}
         self.note_other_fields(place(0), names)
         positions = {name: i for i, name in enumerate(names)}
         for field in fields:
@@ -99,7 +99,14 @@ class ArrowTable(SourceTable):
                     f"{place(0)}: there is no single {self.label(field)} here, as there was in the first "
                     f"records. The fields are {show_all(names)}. Give every part the same fields."
                 )
-        return {field: batch.column(positions[self._names[field]]) for field in fields}
+        return {field: _column(batch, positions[self._names[field]]) for field in fields}
+
+
+def _column(records: pa.RecordBatch | pa.Table, position: int) -> pa.Array | pa.ChunkedArray:
+    cells = records.column(position)
+    if pa.types.is_null(cells.type):
+        require_converted(records.field(position))
+    return cells
 
 
 class _Place:

@@ -9,7 +9,10 @@ import pyarrow as pa
 
 from qiray._errors import InputError
 from qiray.formats._buffers import to_arrow
-from qiray.formats._findings import printable
+from qiray.formats._findings import printable, show
+
+_UNCONVERTED = b"qiray.unconverted"
+_CONVERSION_ERRORS = pa.ArrowException, ValueError, TypeError, OverflowError
 
 
 def from_frame(frame: Any, library: str) -> pa.Table:
@@ -23,13 +26,44 @@ def from_frame(frame: Any, library: str) -> pa.Table:
             elif str(getattr(kind, "categories", frame.iloc[:0, i]).dtype).startswith("interval"):
                 # The bins of pd.cut and pd.qcut are categories, named as they print.
                 frame.isetitem(i, frame.iloc[:, i].astype("category").cat.rename_categories(str))
-        # A named index holds ids; an unnamed one only counts the records.
-        return pa.Table.from_pandas(frame, preserve_index=any(name is not None for name in frame.index.names))
-    except (pa.ArrowException, ValueError, TypeError, OverflowError) as error:
-        raise InputError(
-            f"The data frame has no Arrow form ({printable(str(error))[:300]}). Give each column one type "
-            "and its own name."
-        ) from error
+        try:
+            return _converted(frame)
+        except _CONVERSION_ERRORS:
+            return _converted_in_part(frame)
+    except _CONVERSION_ERRORS as error:
+        raise _no_arrow_form("The data frame", str(error)) from error
+
+
+def require_converted(field: pa.Field) -> None:
+    """Call it before reading a field. One that has no Arrow form matters only then."""
+    if (cause := (field.metadata or {}).get(_UNCONVERTED)) is not None:
+        raise _no_arrow_form(f"The data frame's column {show(field.name)}", cause.decode(errors="replace"))
+
+
+def _converted(frame: Any) -> pa.Table:
+    # A named index holds ids; an unnamed one only counts the records.
+    return pa.Table.from_pandas(frame, preserve_index=any(name is not None for name in frame.index.names))
+
+
+def _converted_in_part(frame: Any) -> pa.Table:
+    """A column that has no Arrow form becomes nulls, in a field that says why."""
+    causes = {}
+    for i in range(frame.shape[1]):
+        try:
+            pa.array(frame.iloc[:, i], from_pandas=True)
+        except _CONVERSION_ERRORS as error:
+            causes[i] = printable(str(error))
+            frame.isetitem(i, np.full(len(frame), None))
+    table = _converted(frame)
+    for i, cause in causes.items():
+        table = table.set_column(i, table.field(i).with_metadata({_UNCONVERTED: cause}), table.column(i))
+    return table
+
+
+def _no_arrow_form(what: str, cause: str) -> InputError:
+    return InputError(
+        f"{what} has no Arrow form ({printable(cause)[:300]}). Give each column one type and its own name."
+    )
 
 
 class FrameMetadata:

@@ -5,7 +5,6 @@ import dataclasses
 import io
 import re
 import zipfile
-from collections.abc import Sequence
 from contextlib import ExitStack
 from datetime import datetime, time
 from typing import IO, Any
@@ -17,6 +16,7 @@ from qiray.formats._options import ReadOptions
 from qiray.formats.readers._delimited import DelimitedTable
 from qiray.formats.text._bytes import ByteSource, damage_refused
 from qiray.formats.text._decoding import Text
+from qiray.formats.text._headers import HeaderTest
 from qiray.formats.text._sniff import sniff
 
 MAX_SHEET_CELLS = 50_000_000
@@ -24,7 +24,11 @@ _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)([0-9]+)"[^>]*(?<!/)
 
 
 def from_workbook(
-    source: ByteSource, options: ReadOptions, findings: Findings, stack: ExitStack, expected: Sequence[str]
+    source: ByteSource,
+    options: ReadOptions,
+    findings: Findings,
+    stack: ExitStack,
+    expected: HeaderTest | None,
 ) -> DelimitedTable:
     options.refuse_unused(f"{source.name}, which is a workbook", "delimiter", "encoding")
     try:

@@ -1,5 +1,6 @@
 """The values of a categorical field as columns, named `field=value`."""
 
+from decimal import Decimal
 from functools import cached_property
 from typing import Literal
 
@@ -22,14 +23,28 @@ CellKind = Literal["untyped", "number", "string"]
 _EXAMPLES = 5
 # A text file's category NA is a null by the time that a data frame holds it.
 _NULL_SPELLINGS = ["NA", "N/A", "n/a", "#N/A", "<NA>", "NULL", "null", "None", "NaN", "nan"]
+_CLOCK, _ZONE = r"(?:\d{4}-\d\d-\d\d )?\d\d:\d\d", r"(Z|[-+]\d{4}|)"
 _RESPELLINGS = [
     (r"^\s+|\s+$", ""),
     (r"(?i)^true$", "true"),
     (r"(?i)^false$", "false"),
     (r"^(-?\d+)\.0+$", r"\1"),
+    # Dates and times lose their T, their trailing zeros, and midnight.
+    (r"^(\d{4}-\d\d-\d\d)T(\d\d:)", r"\1 \2"),
+    (rf"^({_CLOCK}[:.\d]*[-+]\d\d):(\d\d)$", r"\1\2"),
+    (rf"^({_CLOCK}[:.\d]*)\+0000$", r"\1Z"),
+    (rf"^({_CLOCK}:\d\d)(?:\.0+|(\.\d*[1-9])0+){_ZONE}$", r"\1\2\3"),
+    (r"^(\d{4}-\d\d-\d\d \d\d:\d\d)" + _ZONE + "$", r"\1:00\2"),
+    (r"^(\d{4}-\d\d-\d\d) 00:00:00$", r"\1"),
 ]
 # Only where one side was a number: as text, 007 is not 7, and version 1.10 is not 1.1.
-_NUMBER_RESPELLINGS = [(r"^(-?)0+(\d+(\.\d*)?)$", r"\1\2"), (r"^(-?\d+\.\d*[1-9])0+$", r"\1")]
+_NUMBER_RESPELLINGS = [
+    (r"^(-?)0+(\d+(\.\d*)?)$", r"\1\2"),
+    (r"^(-?\d+\.\d*[1-9])0+$", r"\1"),
+    ("^true$", "1"),
+    ("^false$", "0"),
+]
+_POWER_OF_TEN = r"^-?\d+(\.\d+)?[eE][-+]?\d\d?$"
 
 
 class Categories:
@@ -63,15 +78,18 @@ class Categories:
                 + hint("ignore", table.title(field))
                 + "."
             ) from None
-        return self.resolve(text, kind)
+        is_time = pa.types.is_timestamp(cells.type) or pa.types.is_time(cells.type)
+        return self.resolve(text, kind, is_time)
 
-    def resolve(self, text: pa.Array, kind: CellKind) -> tuple[pa.Array, np.ndarray]:
+    def resolve(self, text: pa.Array, kind: CellKind, is_time: bool = False) -> tuple[pa.Array, np.ndarray]:
         """As `read`, for cells that are already text."""
         if text.null_count < len(text):
             self.kind = kind
         encoded = text.dictionary_encode(null_encoding="encode")
         values = encoded.dictionary
         if self._known is not None and len(self._known_values):
+            if is_time and not to_mask(pc.match_substring_regex(self._known_values, r":\d\d\.\d")).any():
+                values = _respelt(values, False)  # a new one is spelt as briefly as the known ones
             values = self._as_known(values, kind)
         is_value = to_mask(pc.match_substring_regex(values, r"(?s)."))
         positions = np.where(is_value, np.cumsum(is_value) - 1, -1)
@@ -101,11 +119,12 @@ class Categories:
             len(values), -1
         )  # positions in `known`, where one past the end stands for no category
         if is_new.any():
-            as_number = "number" in (kind, self._first_kind)
-            if as_number not in self._respelt_known:
-                self._respelt_known[as_number] = _respelt(known, as_number)
-            new = select(values, is_new)
-            twins[is_new] = _positions(_respelt(new, as_number), self._respelt_known[as_number])
+            for as_number in (False, True) if "number" in (kind, self._first_kind) else (False,):
+                if as_number not in self._respelt_known:
+                    self._respelt_known[as_number] = _respelt(known, as_number)
+                left = is_new & (twins < 0)
+                respelt = _respelt(select(values, left), as_number)
+                twins[left] = _positions(respelt, self._respelt_known[as_number])
             if kind == "untyped" and self._first_kind not in (None, "untyped"):
                 twins[is_new & (twins < 0) & (_positions(values, strings(_NULL_SPELLINGS)) >= 0)] = len(known)
         if is_null.any() and kind != "untyped" and self._first_kind == "untyped":
@@ -148,6 +167,9 @@ class Unseen:
 
 
 def _respelt(values: pa.Array, as_number: bool) -> pa.Array:
+    if as_number and pc.any(powers := pc.match_substring_regex(values, _POWER_OF_TEN)).as_py():
+        in_full = [f"{Decimal(text):f}" for text in values.filter(powers).to_pylist()]
+        values = pc.replace_with_mask(values, powers, pa.array(in_full, values.type))
     for pattern, replacement in _RESPELLINGS + (_NUMBER_RESPELLINGS if as_number else []):
         values = pc.replace_substring_regex(values, pattern, replacement)
     return values

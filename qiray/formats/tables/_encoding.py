@@ -54,6 +54,10 @@ class Encoding:
             str(self.title(field)): kind for field, kind in zip(self.categorical, self.kinds, strict=True)
         }
 
+    def origin_of_means(self, columns: list[str]) -> str:
+        is_first = set(columns) <= set(self.columns)
+        return "the store's first table" if is_first else "the first table that had the field"
+
     def completed(self, later: "Encoding") -> Self:
         """With what this one leaves open taken from a later table. No fill value ever changes."""
         return dataclasses.replace(

@@ -337,8 +337,9 @@ class FeatureTable(Reading):
         if filled.any():
             where = show_all(table.title(roles.features[j]) for j in np.flatnonzero(filled))
             filling = "the field's mean" if self._missing == "mean" else self._missing
-            if self._missing == "mean" and None not in self._remembered_means():
-                filling = "the field's mean in the store's first table"
+            if self._missing == "mean" and self._remembered and None not in self._remembered_means():
+                names = [self._names[j] for j in np.flatnonzero(filled)]
+                filling = f"the field's mean in {self._remembered.origin_of_means(names)}"
             findings.note(f"Filled {counted(int(filled.sum()), 'empty cell')} in {where} with {filling}.")
         if self._cells.numbers.decimal == ",":
             findings.note("Numbers were read with a decimal comma.")

@@ -19,7 +19,7 @@ from qiray.data._values import Matrix
 from qiray.formats._buffers import as_text, strings
 from qiray.formats._findings import Faults, Findings, counted, show_all
 from qiray.formats._open import reading_of
-from qiray.formats._options import ReadOptions
+from qiray.formats._options import Field, ReadOptions
 from qiray.formats._reading import Reading
 from qiray.formats._remembered import AS_THE_FIRST, asks_for_entries, open_like_first, with_remembered_values
 from qiray.formats.tables._categories import Categories, Unseen
@@ -65,6 +65,7 @@ class InputReader:
         notes: What was done as the encoding or the options said.
         warnings: What was guessed, or may make a result worse than it looks.
         count: How many records there were.
+        lacking_targets: The remembered targets that no field gives.
         has_untyped_keys: Whether the row keys are only text, in which "12" may be an integer.
     """
 
@@ -80,10 +81,12 @@ class InputReader:
         self._columns, self._encoding = columns, encoding
         self._routine, self._doubts = Findings(), Findings(skip=options.on_error == "skip")
         self.count, self.has_untyped_keys = 0, False
+        self.lacking_targets: list[Field] = list(map(encoding.title, encoding.targets)) if encoding else []
         table, options, _ = open_like_first(source, options, encoding, columns, self._doubts, stack, progress)
         self.name = "the source" if table is None else table.name
         if isinstance(table, SourceTable) and (match := self._match(table, options)):
             self._parts = self._from_table(table, match, with_remembered_values(options, encoding, table))
+            self.lacking_targets = match.lacking_targets
             self.has_untyped_keys = match.roles.row is not None and table.is_untyped(match.roles.row)
         else:
             schema = Schema(col_type=key_type(columns.keys))
@@ -167,7 +170,10 @@ class InputReader:
             self._doubts.note(note)
         if filled.any():
             where = show_all(table.title(roles.features[j]) for j in np.flatnonzero(filled))
-            filling = "the field's mean in the first table" if options.missing == "mean" else options.missing
+            filling = options.missing
+            if filling == "mean" and self._encoding:
+                columns = [match.columns[j] for j in np.flatnonzero(filled)]
+                filling = f"the field's mean in {self._encoding.origin_of_means(columns)}"
             self._routine.note(
                 f"Filled {counted(int(filled.sum()), 'empty cell')} in {where} with {filling}."
             )

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from qiray._errors import InputError
+from qiray._hints import hint
 from qiray.data._catalogue import Catalogue
 from qiray.formats._buffers import as_text, select, strings, to_mask
 from qiray.formats._findings import counted, show_all
@@ -26,6 +27,9 @@ class Match:
     titles: list[str] = field(default_factory=list)
     #: What the table must have, and does not.
     lacking: list[Field] = field(default_factory=list)
+    #: The remembered targets that no field gives, and the fields of the others, which are of no use alone.
+    lacking_targets: list[Field] = field(default_factory=list)
+    stray_targets: list[int] = field(default_factory=list)
     #: Other columns that it has nothing for, such as those added since the first table.
     absent: list[str] = field(default_factory=list)
     #: Its fields that have no role, and that the first table did not have.
@@ -45,6 +49,27 @@ class Match:
         repeated = [title for title in self.lacking if table.names.count(str(title)) > 1]
         problem = f"repeats {show_all(repeated)}" if repeated else f"has no column {show_all(self.lacking)}"
         raise InputError(f"{table.name} {problem}, which {whose} needs. {has} Add or rename fields to match.")
+
+    def refuse_some_targets(self, table: SourceTable) -> None:
+        if self.stray_targets:
+            present = [table.title(field) for field in self.stray_targets]
+            raise InputError(
+                f"{table.name} lacks the target {show_all(self.lacking_targets)}, and a row has all of the "
+                "store's targets or none. Add it, name the targets with "
+                + hint("target")
+                + ", or pass "
+                + hint("ignore", present, repr(present))
+                + " to append the rows without targets."
+            )
+
+
+def target_order(encoding: Encoding | None, names: list[str]) -> list[int]:
+    """For each output, which of `names` gives it. Remembered names keep their places, others fill in."""
+    if encoding is None or not encoding.names or len(names) != len(encoding.targets):
+        return list(range(len(names)))
+    place = _places_by_name([encoding.names[field] for field in encoding.targets], names)
+    others = iter(sorted(set(range(len(names))) - set(place.values())))
+    return [place[output] if output in place else next(others) for output in range(len(names))]
 
 
 def match_fields(
@@ -89,6 +114,7 @@ def match_fields(
     if match.lacking:
         return match
     covered = to_mask(pc.is_in(names.keys, value_set=strings(match.columns)))
+    covered |= to_mask(pc.is_in(names.keys, value_set=strings(match.titles)))
     for title in match.titles:
         covered |= to_mask(pc.starts_with(names.keys, f"{title}="))
     match.absent = select(names.keys, ~covered).to_pylist()
@@ -117,11 +143,16 @@ def _take_remembered(
     given: Mapping[str, Sequence[int]],
 ) -> None:
     roles, spread = match.roles, set(given.get("categorical", []))
+    has_every_target = all(first in place for first in encoding.targets)
     place = {first: now for first, now in place.items() if now not in aside}
     if roles.row is None and encoding.row is not None:
         roles.row = place.get(encoding.row)
     if not roles.targets and all(first in place for first in encoding.targets):
         roles.targets = [place[first] for first in encoding.targets]
+    elif not roles.targets:
+        match.lacking_targets = [encoding.title(first) for first in encoding.targets if first not in place]
+        if not has_every_target:  # else the caller has set one aside
+            match.stray_targets = [place[first] for first in encoding.targets if first in place]
     if roles.weight is None and roles.targets and encoding.weight is not None:
         roles.weight = place.get(encoding.weight)
     for first, column in zip(encoding.features, encoding.columns, strict=True):
@@ -145,11 +176,15 @@ def _take_by_name(
     free = [i for i in free if names[i] and counts[names[i]] == 1 and names[i] not in taken]
     is_column = known.positions(strings([names[i] for i in free])) >= 0
     spread = select(known.keys, to_mask(pc.match_substring(known.keys, "=")))
+    spread = select(spread, ~to_mask(pc.is_in(spread, value_set=strings(names))))
     for i, is_feature in zip(free, is_column.tolist(), strict=True):
-        if is_feature and i not in categorical:
+        is_spread = i in categorical or (
+            len(spread) and to_mask(pc.starts_with(spread, f"{names[i]}=")).any()
+        )
+        if is_feature and not is_spread:
             match.roles.features.append(i)
             match.columns.append(names[i])
-        elif i in categorical or (len(spread) and to_mask(pc.starts_with(spread, f"{names[i]}=")).any()):
+        elif is_spread:
             match.roles.categorical.append(i)
             match.titles.append(names[i])
 
@@ -159,12 +194,7 @@ def _places(table: SourceTable, encoding: Encoding, aside: set[int]) -> dict[int
     if table.names == encoding.names and table.width == encoding.width:
         return {i: i for i in range(table.width)}
     if table.names and encoding.names:
-        exact = _pairs(encoding.names, table.names, str)
-        taken = set(exact.values())
-        loose = _pairs(
-            encoding.names, table.names, lambda name: "" if is_index(name) else plain(name) or name
-        )
-        return {first: now for first, now in loose.items() if now not in taken} | exact
+        return _places_by_name(encoding.names, table.names)
     order = list(range(table.width))
     if (names := table.names) and all(name.isascii() and name.isdigit() for name in names):
         order.sort(key=lambda i: int(names[i]))  # a data frame's labels for a file without a header
@@ -177,6 +207,13 @@ def _places(table: SourceTable, encoding: Encoding, aside: set[int]) -> dict[int
         if len(fields) == len(inputs):
             return dict(zip(inputs, fields, strict=True))
     return {}
+
+
+def _places_by_name(first: list[str], now: list[str]) -> dict[int, int]:
+    exact = _pairs(first, now, str)
+    taken = set(exact.values())
+    loose = _pairs(first, now, lambda name: "" if is_index(name) else plain(name) or name)
+    return {before: after for before, after in loose.items() if after not in taken} | exact
 
 
 def _pairs(first: list[str], now: list[str], spelling: Callable[[str], str]) -> dict[int, int]:

@@ -98,7 +98,7 @@ class Chooser(FieldFinder):
                 f"The lists in {show_all(vectors)} were read as rows of numbers. " + LISTS_ADVICE
             )
             return "rows"
-        if table.width == 1 and not table.is_ragged and not self._wordy([0]):
+        if table.width == 1 and not table.is_ragged and not self.wordy([0]):
             return "rows"
         if self._is_measurements():
             self._findings.note(
@@ -123,7 +123,7 @@ class Chooser(FieldFinder):
         cells = [sample.column(position) for position in free[:5]]
         if any(fraction_share(column) > 0.25 for column in cells[:2]):
             return True
-        if len(free) <= 4 or self._wordy(free[:2]):
+        if len(free) <= 4 or self.wordy(free[:2]):
             return False
         # Only a narrow table has ids written as 2.0. The third field of entries may well be a fraction.
         pointed = [fraction_share(column, whole=True) > 0.5 for column in cells]
@@ -269,7 +269,7 @@ class Chooser(FieldFinder):
                     + hint("row", position)
                     + " keeps it as the keys."
                 )
-        roles.text = self._wordy(roles.features)
+        roles.text = self.wordy(roles.features)
         text = set(roles.text)
         roles.features = [i for i in roles.features if i not in text]
         if self._dense is not None and self._named_columns is None and (roles.features or not roles.targets):
@@ -319,7 +319,7 @@ class Chooser(FieldFinder):
             return
         if not roles.targets:
             roles.row, self._taken[0] = 0, "row"
-        elif not self._wordy([0]):
+        elif not self.wordy([0]):
             self._findings.note(
                 f"{show(name)} looks like an id, and was used as a feature; "
                 + hint("row")
@@ -405,7 +405,7 @@ class Chooser(FieldFinder):
                 + "."
             )
 
-    def _wordy(self, fields: list[int]) -> list[int]:
+    def wordy(self, fields: list[int]) -> list[int]:
         """The fields whose first cells are mostly words."""
         if not fields:
             return []

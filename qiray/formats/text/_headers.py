@@ -1,7 +1,7 @@
 """Telling a title, a header and data apart in the first records of delimited text."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,13 +17,17 @@ from qiray.formats.text._scanner import WHITESPACE
 _TELLING_RECORDS = 10  # this many fractions under a whole number are hardly chance
 _NO_HEADER = "The first line was read as data; pass " + hint("header", True) + " if it holds names."
 
+HeaderTest = Callable[[list[str]], bool]
+"""Whether a record holds names that are known from elsewhere."""
 
-def find_header(sample: Sample, wanted: set[str], expected: Sequence[str], findings: Findings) -> int | None:
+
+def find_header(
+    sample: Sample, wanted: set[str], expected: HeaderTest | None, findings: Findings
+) -> int | None:
     """The record that names the fields, if there is one above the first record of data."""
     body = [r for r, w in zip(sample.records, sample.widths, strict=True) if w == sample.width]
     body = body[len(body) // 2 :]
     numeric = [j for j in range(len(body[0])) if 2 * sum(is_number(r[j]) for r in body) >= len(body)]
-    expected_names = set(expected)
     unrecognised = too_short = None
     for i, record in enumerate(sample.records):
         is_full = sample.widths[i] >= sample.width - (record[-1] != "" and not any(r[-1] for r in body))
@@ -34,7 +38,9 @@ def find_header(sample: Sample, wanted: set[str], expected: Sequence[str], findi
             # This is a title if a whole header follows. If none does, the data does not fit its header.
             too_short = i if is_known and len(record) > 1 else too_short
             continue
-        if expected_names and len(expected_names.intersection(record)) >= min(len(expected_names), 100):
+        if expected and expected(record):
+            if any(map(is_number, record)) and sum(map(is_name, record)) == 0:
+                _note_header(sample, i, findings)
             return i
         cells = [record[j] for j in numeric if j < len(record)]
         if any(map(is_number, cells)):

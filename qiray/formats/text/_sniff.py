@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from qiray._errors import InputError
@@ -12,6 +11,7 @@ from qiray.formats._options import LIST_LAYOUTS, ReadOptions
 from qiray.formats.tables._names import plain
 from qiray.formats.text._decoding import Lines, Text
 from qiray.formats.text._headers import (
+    HeaderTest,
     find_header,
     first_untitled,
     header_of_lists,
@@ -43,9 +43,9 @@ class Dialect:
 
 
 def sniff(
-    text: Text, options: ReadOptions, findings: Findings, expected_names: Sequence[str] = ()
+    text: Text, options: ReadOptions, findings: Findings, expected: HeaderTest | None = None
 ) -> Dialect:
-    """`expected_names` are names that mark a record as the header, beside those in the options."""
+    """`expected` marks a record as the header, as the names in the options do."""
     head, delimiter = text.head, options.delimiter
     if declared := re.match(rb'"?sep=(.)"?[\r\n]', head.data):
         head, delimiter = head.starting_at(head.first + 1), delimiter or declared[1].decode()
@@ -81,7 +81,7 @@ def sniff(
     else:
         header = header_over_row_names(sample, wanted, findings)
         unnamed = header is not None
-        header = header if unnamed else find_header(sample, wanted, expected_names, notes)
+        header = header if unnamed else find_header(sample, wanted, expected, notes)
     top = first_untitled(sample, options.layout in LIST_LAYOUTS) if header is None else header
     if options.header and header is None:
         header = top

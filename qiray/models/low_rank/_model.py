@@ -8,6 +8,7 @@ import numpy as np
 
 from qiray._display import html_facts, html_panel, html_table
 from qiray._errors import EmptyStoreError, InputError
+from qiray._warning import warn_of_input
 from qiray.client._client import Client
 from qiray.client._snapshot import Snapshot
 from qiray.data._catalogue import Catalogue
@@ -21,7 +22,7 @@ from qiray.data._keys import (
     take_keys,
 )
 from qiray.data._values import Matrix, as_count, as_rng
-from qiray.models._alignment import over_columns
+from qiray.models._alignment import doubts_about, over_columns
 from qiray.models._live import Chain, Closeable
 from qiray.models._model_file import Contents, ModelFile
 from qiray.models._report import Report
@@ -30,7 +31,7 @@ from qiray.models.low_rank._options import FitOptions
 from qiray.models.low_rank._projection import AllCoordinates, Projection, joined, nearest_rows
 from qiray.models.low_rank._row_draws import draw_by_pass, draw_rows
 from qiray.models.low_rank._treatment import Treatment, Weighting
-from qiray.models.serving._model import NOT_IN_MODEL, RankingModel
+from qiray.models.serving._model import NOT_IN_MODEL, RankingModel, Rows
 from qiray.models.serving._ranking import Ranking
 from qiray.models.serving._scorer import Queries, Scorer
 from qiray.store._results import Sample
@@ -72,9 +73,10 @@ class LowRankModel(RankingModel, Saveable, Closeable):
         mass: float | None = None,
         mean: np.ndarray | None = None,
         idf: np.ndarray | None = None,
+        dense: bool = False,
     ) -> None:
         self.singular_values, self.mean, self.report = singular_values, mean, report
-        self._vectors, self._mass = vectors, mass
+        self._vectors, self._mass, self._dense = vectors, mass, dense
         self._options = options or FitOptions(len(singular_values))
         self._project = Projection(Treatment(self._options.weighting, idf), mean, vectors)
         self._seed: int | None = None  # of the next refresh, so that a seeded chain repeats
@@ -130,7 +132,8 @@ class LowRankModel(RankingModel, Saveable, Closeable):
         Args:
             rows: The key of a stored row, or many keys. With neither argument, all rows in the order of
                 their keys, from one pass; `to_arrow("rows")` gives the keys too.
-            history: Instead of `rows`, entries that need not be in the store, as in `recommend`.
+            history: Instead of `rows`, entries that need not be in the store, as in `recommend`. For a
+                dense store, unknown keys give an `InputWarning`, and with centring so do lacking ones.
 
         Returns:
             An array of shape (rank,) for one row, or (rows, rank).
@@ -297,7 +300,8 @@ class LowRankModel(RankingModel, Saveable, Closeable):
     def _contents(self) -> Contents:
         arrays = {"components": self.components, "singular_values": self.singular_values, "mass": self._mass}
         arrays |= {"mean": self.mean, "idf": self._project.treatment.idf}
-        return Contents(self._columns, self.report, arrays, {"options": dataclasses.asdict(self._options)})
+        document = {"options": dataclasses.asdict(self._options), "dense": self._dense}
+        return Contents(self._columns, self.report, arrays, document)
 
     @classmethod
     def _from_file(cls, file: ModelFile) -> Self:
@@ -314,12 +318,20 @@ class LowRankModel(RankingModel, Saveable, Closeable):
             mass=None if mass is None else float(mass),
             mean=file.array("mean", shape) if options.center else None,
             idf=file.array("idf", shape) if options.weighting == "tfidf" else None,
+            dense=file.document.get("dense") is True,
         )
 
     def _attach(self, client: Client | None) -> None:
         super()._attach(client)
+        self._dense = self._dense or (client is not None and client.schema().columns is not None)
         self._hold = None
         self._stamp: Any = None  # of the snapshot that was fitted
+
+    def _rows(self, rows: Any, history: Any, strict: bool = True) -> Rows:
+        asked = super()._rows(rows, history, strict)
+        if history is not None and self._dense:
+            warn_of_input(*doubts_about(history, self._columns, "history", needs_all=self.mean is not None))
+        return asked
 
     def _vectors_over(self, columns: Catalogue) -> np.ndarray:
         return over_columns(self.components, self._columns, columns).T

@@ -13,9 +13,9 @@ import qiray
 from qiray._display import MAX_ROWS, html_facts, html_panel, html_table
 from qiray._errors import InputError, UnavailableError
 from qiray._portable import PortableResult
+from qiray._warning import warn_of_input
 from qiray.client._client import Client
 from qiray.data._catalogue import Catalogue
-from qiray.data._values import as_numbers
 from qiray.formats.tables._encoding import parse_encoding
 from qiray.models._live import Closeable
 from qiray.models._model_file import Contents, ModelFile
@@ -169,12 +169,12 @@ class RidgeFit(Saveable, Closeable):
         Args:
             X: As for `predict`. Without `y`, a file or a table that has the target. Its field of weights, if
                 the first table had one, weighs the rows.
-            y: The targets, of shape (rows,) or (rows, outputs).
+            y: The targets, of shape (rows,) or (rows, outputs). A table's columns go by the remembered names.
             **options: As for `predict`. `target` names a field that differs from the remembered one.
 
         Returns:
             R², or for several outputs its mean over them. Records that lack a target or a prediction do not
-            count, and give an `InputWarning`.
+            count, and give an `InputWarning`. So does a single row, whose R² is NaN.
 
         Raises:
             InputError: As for `predict`, or there are no targets.
@@ -183,11 +183,13 @@ class RidgeFit(Saveable, Closeable):
         if y is None:
             scores = self._predictor.scores(X, coef, self.intercept, options)
         else:
-            scores, targets = Scores(coef.shape[1]), as_numbers(y, "y")
+            scores, targets = Scores(coef.shape[1]), self._predictor.given_targets(y)
             predictions = self._predictor.product(X, coef, options)[0] + self.intercept
-            scores.add(predictions, targets if targets.ndim > 1 else targets.reshape(-1, 1))
+            scores.add(predictions, targets)
         if not scores.rows:
             raise InputError("no row has both a target and a prediction, so there is nothing to score")
+        if scores.rows == 1:
+            warn_of_input("R² is not defined for a single row, so the score is NaN.")
         return float(scores.r2.mean())
 
     def to_arrow(self) -> pa.Table:

@@ -84,7 +84,7 @@ class RankingModel(PortableModel, abc.ABC):
             n: How many columns for each row. One with fewer candidates gets fewer.
             exclude_seen: Leave out the columns where the row has an entry, even one of zero.
             allow: Offer only these columns: one list for all rows, a list or a `Ranking` with one for each
-                row, or a dict from row keys to lists. Keys that the model lacks are ignored.
+                row, or a dict or a Series from row keys to lists. Columns that the model lacks are ignored.
             deny: Never offer these columns, given in the same way.
             history: Instead of `rows`, entries that need not be in the store: a dict from column keys to
                 values, a list of them, or a `Block`.

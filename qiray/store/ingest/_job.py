@@ -11,6 +11,7 @@ import numpy as np
 
 from qiray._errors import InputError
 from qiray._hints import advice, hint
+from qiray._warning import warn_of_input
 from qiray.client import _admission as admission
 from qiray.client._client import Client
 from qiray.client._sending import check_batch_id
@@ -20,7 +21,7 @@ from qiray.data._catalogue import Catalogue
 from qiray.data._keys import Keys, concat_keys
 from qiray.data._schema import Schema
 from qiray.formats._buffers import as_text
-from qiray.formats._findings import Findings, counted
+from qiray.formats._findings import Findings, counted, show
 from qiray.formats._options import ReadOptions
 from qiray.formats._pieces import pieces
 from qiray.formats._reading import Batch, Reading
@@ -161,6 +162,7 @@ class _Job:
             return IngestResult(reading.name, reading.format, reading.layout, already_applied=True)
         schema = client.refreshed_schema()
         self._check_fit(schema)
+        self._question_numbering()
         if self._replay:
             schema = self._remember(client, schema)
         batches = self._fitted(
@@ -188,6 +190,18 @@ class _Job:
         if counts.skipped and batch_id is not None:
             self._findings.note("Resumed: what an earlier attempt had written was not written again.")
         return self._result(counts.overwritten)
+
+    def _question_numbering(self) -> None:
+        first = parse_encoding(self._schema.encoding)
+        if first is None or first.row is None or not self.reading.numbered or self._total == 0:
+            return
+        note = (
+            f"The store's keys come from the field {show(first.title(first.row))}, which was not read from "
+            f"{self.reading.name}, so the rows were numbered. A later row whose key is one of those numbers "
+            "replaces that row. If another field holds the keys, name it with " + hint("row") + "."
+        )
+        self._findings.note(note)
+        warn_of_input(note)
 
     def _remember(self, client: Client, schema: Schema) -> Schema:
         """Record how a feature table was read, and give its new categories columns."""
