@@ -70,12 +70,20 @@ def _known_columns(shape: tuple[int, int], rank: int, guess: np.ndarray | None) 
 
 def _judged(ritz: Ritz, rank: int, mass: float) -> Iterated:
     rest = max(mass - ritz.values.sum(), 0)
-    least = max(ritz.values[-1] + ritz.residuals[-1], rounding_floor(1, mass))
-    outside = min(rest, ritz.hidden_below(least, rest) if ritz.steps > 1 else rest)
+    edge = ritz.hidden_below(max(ritz.values[-1], rounding_floor(1, mass)), rest) if ritz.steps > 1 else rest
+    outside = min(rest, edge + _leak(ritz, edge))
     step = nystrom(ritz.values, ritz.coupling, outside, rank)
     return Iterated(
         ritz, outside, step._replace(loss=min(step.loss, max(mass - step.values[:rank].sum(), 0)))
     )
+
+
+def _leak(ritz: Ritz, edge: float) -> float:
+    """The energy above `edge` that eigenvectors which are found only in part leave along the residuals."""
+    residuals, gaps = ritz.residuals, ritz.values - edge
+    energies = np.minimum(residuals**2 / np.maximum(gaps, 1e-300), np.maximum(gaps + residuals, 0))
+    scaled = ritz.coupling * (np.sqrt(energies) / np.maximum(residuals, 1e-300))
+    return float(np.linalg.norm(scaled, 2) ** 2) if scaled.size else 0.0
 
 
 def _may_have_more_twins(ritz: Ritz, rank: int, known: np.ndarray) -> bool:

@@ -1,3 +1,5 @@
+from itertools import islice
+
 import datasets
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ from scipy.sparse.linalg import svds
 
 import qiray
 from qiray._workloads import planted, ratings
+from qiray.models.low_rank._iterative import _judged
+from qiray.sketch._lanczos import lanczos
 
 PAPER_TABLE_2 = {
     "movielens": (300, 500, {10: 0.0416, 15: 0.0557, 20: 0.0653}),
@@ -125,3 +129,23 @@ def test_an_empty_store_and_bad_arguments_are_refused():
             qiray.low_rank(qiray.Store.from_matrix(np.eye(2)), **options)
     with pytest.raises(qiray.InputError, match="from_matrix"):
         qiray.low_rank(np.eye(2))
+
+
+@pytest.mark.parametrize("known", [0, 12])
+def test_the_bound_on_the_loss_holds_at_every_step(known):
+    """A cluster wider than the block, a dominant value, a slope, and a guess that misses the best."""
+    rng, covered = np.random.default_rng(0), []
+    for trial in range(12):
+        tops = rng.lognormal(0, rng.choice([0.02, 0.3]), rng.integers(5, 40))
+        values = np.concatenate([[10.0 ** (trial % 6)], tops, rng.uniform(0, rng.uniform(0.03, 0.9), 300)])
+        values /= values.sum()
+        start = np.column_stack(
+            [np.eye(len(values))[:, 2 : 2 + known], rng.normal(size=(len(values), 16 - known))]
+        )
+        for ritz in islice(
+            lanczos(lambda block, values=values: values[:, None] * block, start, 16 - known), 8
+        ):
+            found = _judged(ritz, 4, 1)
+            energy = np.sum(values @ found.pairs().vectors[:, :4] ** 2)
+            covered.append(np.sort(values)[-4:].sum() - energy <= found.step.loss + 1e-12)
+    assert np.mean(covered) >= 0.97
