@@ -10,6 +10,7 @@ import numpy as np
 from qiray.kernels._growable import Growable
 from qiray.kernels._hashing import mix
 from qiray.kernels._jit import frozen, kernel, routine
+from qiray.kernels._threads import in_halves
 
 PROBES = 16
 PROBED, SUM, SQUARES = slice(PROBES), -2, -1
@@ -61,12 +62,24 @@ class ColumnProbes:
 
     def record_dense(self, codes: np.ndarray, weights: np.ndarray, block: np.ndarray, sign: int) -> None:
         """Follow dense rows of positive weight that come (+1) or go (-1)."""
-        block = frozen(block, np.float64)
-        factors = np.empty((len(block), PROBES + 1))
-        squares, counts = np.zeros((2, block.shape[1]))
-        _scan_dense(frozen(codes, np.int64), frozen(weights, np.float64), block, factors, squares, counts)
+        codes, weights, block = (
+            frozen(codes, np.int64),
+            frozen(weights, np.float64),
+            frozen(block, np.float64),
+        )
+
+        def sums(run: slice) -> np.ndarray:
+            factors, out = (
+                np.empty((run.stop - run.start, PROBES + 1)),
+                np.zeros((PROBES + 3, block.shape[1])),
+            )
+            _scan_dense(codes[run], weights[run], block[run], factors, out[-2], out[-1])
+            np.matmul(factors.T, block[run], out=out[:-2])
+            return out
+
+        *_, squares, counts = found = np.sum(in_halves(sums, len(block), block.size), axis=0)
         totals, probes = self._totals.array[: block.shape[1]], self._probes.array[: block.shape[1]]
-        products = sign * (block.T @ factors)
+        products = sign * found.T
         probes += products[: len(probes), PROBED]
         totals[:, _SUM] += products[:, PROBES]
         totals[:, _SQUARES] += sign * squares

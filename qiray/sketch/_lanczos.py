@@ -12,7 +12,9 @@ _MAX_BLOCKS = 10
 _BASIS_NUMBERS = 1 << 25  # a larger basis restarts sooner
 _MAX_WITNESSES = 16
 _CHANCE = 0.005  # that the random columns all but miss a given eigenvector
-_GRID = 24
+_GRID = 16
+_NOISE = 2.0**-50
+_CACHED_NUMBERS, _LEAST_ROWS = 1 << 15, 2048
 
 
 class _Cycle(NamedTuple):
@@ -29,7 +31,7 @@ class _Cycle(NamedTuple):
 
 @dataclass(frozen=True)
 class Ritz:
-    """Approximate eigenpairs (θ, v), largest first. Good until the next step.
+    """Approximate eigenpairs (θ, v), largest first.
 
     G·V = V·diag(θ) + Q·coupling, where Q is the block that comes next: orthonormal, and orthogonal to V.
     """
@@ -37,7 +39,7 @@ class Ritz:
     values: np.ndarray
     coupling: np.ndarray
     steps: int
-    _basis: np.ndarray
+    _basis: list[np.ndarray]
     _coordinates: np.ndarray
     _next: np.ndarray
     _cycles: tuple[_Cycle, ...]
@@ -48,14 +50,12 @@ class Ritz:
         return np.linalg.norm(self.coupling, axis=0)
 
     def vectors(self) -> np.ndarray:
-        return self._basis.T @ self._coordinates
+        return _combination(self._basis, self._coordinates)
 
     def combined(self, weights: np.ndarray) -> np.ndarray:
         """[V, Q] · weights."""
         own, following = np.vsplit(weights, [len(self.values)])
-        combination = self._basis.T @ (self._coordinates @ own)
-        combination += self._next.T @ following
-        return combination
+        return _combination([*self._basis, self._next], np.concatenate([self._coordinates @ own, following]))
 
     def hidden_below(self, least: float, most: float) -> float:
         """A number from `least` to `most` above which no eigenvector is likely to have escaped the basis.
@@ -63,7 +63,7 @@ class Ritz:
         One that has would have to be nearly orthogonal to all random columns of the start. The recurrence
         says how nearly, as in Hochstenbach's probabilistic bounds for the matrix two-norm (2013).
         """
-        if most <= least or len(self._next) == 0:
+        if most <= least or self._next.shape[1] == 0:
             return least
         for _ in range(2):
             grid = np.geomspace(least, most, _GRID + 1)
@@ -86,51 +86,84 @@ class Ritz:
         return np.exp(logs.min(axis=1).clip(max=0))
 
 
-def lanczos(apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, random: int = 1) -> Iterator[Ritz]:
+def lanczos(
+    apply: Callable[[np.ndarray], np.ndarray], start: np.ndarray, random: int = 1, tolerance: float = 0.0
+) -> Iterator[Ritz]:
     """Yield as many pairs as `start` has columns after each product. Ends on an invariant subspace.
 
-    The last `random` columns of `start` have independent entries, of mean 0 and about equal variance.
+    The last `random` columns of `start` have independent entries, of mean 0 and about equal variance. The
+    basis is orthonormal to within `tolerance`, or rounding; a larger one saves work.
     """
     size, width = start.shape
-    blocks = int(np.clip(_BASIS_NUMBERS // (size * width), 3, _MAX_BLOCKS))
-    basis = np.empty((blocks * width, size))  # a vector to a row, so that unused rows take no memory
-    projection = np.zeros((len(basis), len(basis)))
-    block, used, steps = _orthonormal(start.T, basis[:0]), 0, 0
+    most = int(np.clip(_BASIS_NUMBERS // (size * width), 3, _MAX_BLOCKS)) * width
     witnesses = start[:, width - min(random, _MAX_WITNESSES) :]
-    entry = (block @ witnesses).T * (math.sqrt(size) / np.linalg.norm(witnesses, axis=0))[:, None]
-    first = slice(0, len(block))
+    lengths = np.sqrt(np.einsum("ij,ij->j", witnesses, witnesses))
+    block, coupling, skew = _orthonormal(start, [], 0.0, 0.0, tolerance)
+    entry = coupling[:, width - len(lengths) :].T * (math.sqrt(size) / lengths)[:, None]
+    basis: list[np.ndarray] = []
     cycles: tuple[_Cycle, ...] = ()
+    projection, first, used, steps = np.zeros((most, most)), slice(0, block.shape[1]), 0, 0
     del start, witnesses
-    while len(block):
-        new = slice(used, used + len(block))
-        basis[new], used, steps = block, new.stop, steps + 1
-        image = apply(block.T).T
-        projection[new, :used] = image @ basis[:used].T
-        image = image - projection[new, :used] @ basis[:used]
+    while block.shape[1]:
+        new = slice(used, used + block.shape[1])
+        basis, used, steps = [*basis, block], new.stop, steps + 1
+        image = np.ascontiguousarray(apply(block))
+        projection[new, :used] = (parts := _remove(basis, image)).T
         values, coordinates = np.linalg.eigh(projection[:used, :used])  # reads the lower triangle
         values, coordinates = np.maximum(values[::-1], 0), coordinates[:, ::-1]
-        block = _orthonormal(image, basis[:used])
-        coupling = (block @ image.T) @ coordinates[new]
+        block, coupling, skew = _orthonormal(image, basis, float(np.linalg.norm(parts)), skew, tolerance)
         del image
+        coupling = coupling @ coordinates[new]
         so_far = (*cycles, _Cycle(values, entry @ coordinates[first], coupling))
-        yield Ritz(
-            values[:width], coupling[:, :width], steps, basis[:used], coordinates[:, :width], block, so_far
-        )
-        if used + len(block) > len(basis):
-            kept = blocks // 2 * width
-            basis[:kept] = coordinates[:, :kept].T @ basis[:used]
-            projection[:kept, :kept], used = np.diag(values[:kept]), kept
-            first, entry, cycles = slice(kept, kept + len(block)), np.eye(len(block)), so_far
+        yield Ritz(values[:width], coupling[:, :width], steps, basis, coordinates[:, :width], block, so_far)
+        if used + block.shape[1] > most:
+            used = most // width // 2 * width
+            basis = [_combination(basis, coordinates[:, :used])]
+            projection[:used, :used] = np.diag(values[:used])
+            first, entry, cycles = slice(used, used + block.shape[1]), np.eye(block.shape[1]), so_far
 
 
-def _orthonormal(rows: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    """Orthonormal rows that span `rows`, which are orthogonal to `basis` but for rounding."""
-    values, vectors = np.linalg.eigh(rows @ rows.T)
+def _orthonormal(
+    block: np.ndarray, basis: list[np.ndarray], removed: float, skew: float, tolerance: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Orthonormal Q that spans a block from which a part of size `removed`, along `basis`, was taken.
+
+    Returns Q, Qᵀ·block, and how far from orthonormal the basis is with Q, given that it was `skew` before.
+    """
+    values, vectors = np.linalg.eigh(block.T @ block)
     if values[0] > 1e-10 * values[-1]:
-        rows = (vectors / np.sqrt(values)).T @ rows
+        lengths = np.sqrt(values)
+        found = block @ (vectors / lengths)
+        grown = (skew + _NOISE) * removed / lengths[0] + _NOISE * values[-1] / values[0]
+        if grown <= tolerance:
+            return found, (vectors * lengths).T, max(skew, grown)
     else:  # squaring has lost the small directions; Householder keeps them
-        rows = np.linalg.qr(rows.T)[0].T
-    rows = rows - (rows @ basis.T) @ basis
-    values, vectors = np.linalg.eigh(rows @ rows.T)
+        found = np.ascontiguousarray(np.linalg.qr(block)[0])
+    _remove(basis, found)
+    values, vectors = np.linalg.eigh(found.T @ found)
     kept = values > 0.01  # the others were rounding noise inside the basis
-    return (vectors[:, kept] / np.sqrt(values[kept])).T @ rows
+    found = found @ (vectors[:, kept] / np.sqrt(values[kept]))
+    return found, found.T @ block, skew
+
+
+def _remove(basis: list[np.ndarray], block: np.ndarray) -> np.ndarray:
+    """Take from a contiguous block its part along the basis, and return that part's coordinates."""
+    parts = np.concatenate([np.zeros((0, block.shape[1])), *(own.T @ block for own in basis)])
+    _add_combination(basis, -parts, block)
+    return parts
+
+
+def _combination(basis: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    out = basis[0] @ weights[: basis[0].shape[1]]
+    _add_combination(basis[1:], weights[basis[0].shape[1] :], out)
+    return out
+
+
+def _add_combination(basis: list[np.ndarray], weights: np.ndarray, out: np.ndarray) -> None:
+    """A few rows at a time, so that the products stay in cache and take no memory."""
+    ends = np.cumsum([0, *(own.shape[1] for own in basis)]).tolist()
+    step = max(_LEAST_ROWS, _CACHED_NUMBERS // max(out.shape[1], 1))
+    for start in range(0, len(out), step):
+        rows = out[start : start + step]
+        for own, first, stop in zip(basis, ends, ends[1:], strict=False):
+            rows += own[start : start + step] @ weights[first:stop]

@@ -2,9 +2,12 @@
 
 import numpy as np
 
+from qiray.kernels._threads import single_threaded_blas
+
 _TIED = 1e-7  # energies this close, relatively, leave their components free to turn
 
 
+@single_threaded_blas()
 def continued(vectors: np.ndarray, values: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
     """The columns made orthonormal, each with the sign of its likeness among `earlier`, or a positive sum."""
     squares, axes = np.linalg.eigh(vectors.T @ vectors)

@@ -13,6 +13,7 @@ from qiray.sketch._lanczos import Ritz, lanczos
 MAX_STEPS = 500
 
 _LEAST_RANDOM = 4
+_SKEW = 1e-12  # of the basis, where eps is far coarser
 _TIED = 0.98  # eigenvalues this close are not told apart before the iteration stops
 
 Apply = Callable[[np.ndarray], np.ndarray]
@@ -37,20 +38,24 @@ def iterate(
     guess: np.ndarray | None,
     mass: float = 1,
     max_steps: float = MAX_STEPS,
+    exact_image: bool = False,
 ) -> Iterated:
-    """`shape` is that of a block, and `mass` the operator's trace."""
-    steps_left = min(max_steps, MAX_STEPS)
+    """`shape` is that of a block, and `mass` the operator's trace. A live model needs an `exact_image`."""
+    steps_left, tolerance = min(max_steps, MAX_STEPS), 0.0 if exact_image or eps < 1e-3 else _SKEW
     while True:
         known = _known_columns(shape, rank, guess)
         random = shape[1] - known.shape[1]
         # A guess may lie in an invariant subspace, so there are always random columns too.
         start = np.column_stack([known, (rng.random((shape[0], random)) - 0.5) * (12 / shape[0]) ** 0.5])
-        steps, start = lanczos(apply, start, random), start[:0].copy()
+        steps, start = lanczos(apply, start, random, tolerance), start[:0].copy()
         for ritz in steps:
-            found = _judged(ritz, rank, mass)
-            enough = max(allowed_loss(eps, found.step.values[:rank].sum(), mass), rounding_floor(rank, mass))
-            if found.step.loss <= enough or ritz.steps >= steps_left:
-                break
+            is_last = ritz.steps >= steps_left or len(ritz.coupling) == 0
+            # The search for what may be hidden can only add to the loss, and takes longer.
+            if is_last or _is_enough(_judged(ritz, rank, mass, search=False), rank, eps, mass):
+                found = _judged(ritz, rank, mass)
+                if is_last or _is_enough(found, rank, eps, mass):
+                    break
+        del steps
         steps_left -= ritz.steps
         if not _may_have_more_twins(ritz, rank, known):
             return found
@@ -68,9 +73,15 @@ def _known_columns(shape: tuple[int, int], rank: int, guess: np.ndarray | None) 
     return known[:, lengths > 0] / lengths[lengths > 0]
 
 
-def _judged(ritz: Ritz, rank: int, mass: float) -> Iterated:
+def _is_enough(found: Iterated, rank: int, eps: float, mass: float) -> bool:
+    allowed = allowed_loss(eps, found.step.values[:rank].sum(), mass)
+    return found.step.loss <= max(allowed, rounding_floor(rank, mass))
+
+
+def _judged(ritz: Ritz, rank: int, mass: float, search: bool = True) -> Iterated:
     rest = max(mass - ritz.values.sum(), 0)
-    edge = ritz.hidden_below(max(ritz.values[-1], rounding_floor(1, mass)), rest) if ritz.steps > 1 else rest
+    edge = max(ritz.values[-1], rounding_floor(1, mass)) if ritz.steps > 1 else rest
+    edge = ritz.hidden_below(edge, rest) if search else edge
     outside = min(rest, edge + _leak(ritz, edge))
     step = nystrom(ritz.values, ritz.coupling, outside, rank)
     return Iterated(

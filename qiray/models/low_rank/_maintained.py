@@ -87,7 +87,9 @@ class Sums:
             image = gram @ basis
         else:
             shape = subject.width, width
-            ritz, outside, _ = iterate(subject.times, shape, rank, eps / _HEADROOM, rng, guess, 1, max_passes)
+            ritz, outside, _ = iterate(
+                subject.times, shape, rank, eps / _HEADROOM, rng, guess, 1, max_passes, exact_image=True
+            )
             basis, image = (
                 ritz.vectors(),
                 ritz.combined(np.concatenate([np.diag(ritz.values), ritz.coupling])),

@@ -19,7 +19,8 @@ from qiray.sketch._distinct import sample_rows
 from qiray.sketch._jobs import DIRECT_COLUMNS
 from qiray.sketch._matrices import to_dense
 
-_SMALL_EPS = 1e-4  # costs little in memory, and gives singular values that match an exact SVD's
+_SMALL_EPS = 1e-4  # gives singular values that match an exact SVD's
+_SMALL_BLOCK = 1 << 21  # numbers: up to here, that costs little in memory
 _GRAM_COLUMNS_PER_VECTOR = 32  # up to this many, one pass for AᵀA is cheaper than the passes of Lanczos
 _DENSE_CELLS = 1 << 20  # a sparse matrix up to this size is centred outright
 _STALE_COLUMNS = 2  # sums over this many times the store's columns are made anew
@@ -116,6 +117,7 @@ def _from_all_rows(task: Task, subject: Subject) -> Outcome:
     rank, eps, route = task.rank, task.goal.eps, "exact"
     if not isinstance(subject.source, Snapshot):
         pairs = _solve_held(task, subject, None)
+        route = "exact" if _error(pairs, rank) <= _SMALL_EPS else "passes"
     elif _suits_gram(subject.width, block_width(rank)):
         pairs = direct.solve_by_gram(subject, rank, eps, task.passes_left)
     else:
@@ -145,8 +147,9 @@ def _from_treated_sample(task: Task) -> Outcome:
 
 
 def _solve_held(task: Task, subject: Subject, weights: np.ndarray | None) -> Eigenpairs:
-    matrix, rank, eps = subject.source, task.rank, min(task.goal.eps, _SMALL_EPS)
+    matrix, rank, eps = subject.source, task.rank, task.goal.eps
     assert not isinstance(matrix, Snapshot)
+    eps = min(eps, _SMALL_EPS) if min(matrix.shape) * block_width(rank) <= _SMALL_BLOCK else eps
     if subject.sums is not None:
         cells, width = matrix.shape[0] * matrix.shape[1], block_width(rank)
         if not isinstance(matrix, np.ndarray) and cells > max(_DENSE_CELLS, 4 * matrix.nnz):

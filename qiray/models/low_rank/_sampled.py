@@ -19,8 +19,12 @@ SMALL_ENTRIES = 1 << 20
 
 _PILOT_ENTRIES = 1 << 16
 _MAX_SAMPLE_ENTRIES = 1 << 25
-_MAX_SAMPLE_SHARE = 0.25  # of the entries; beyond it passes are cheaper
-_SOLVER_SHARE = 0.1  # of eps, for solving on a sample
+_MAX_SAMPLE_SHARE = 0.3  # of the entries; beyond it passes are cheaper
+_SOLVER_SHARE, _PILOT_SHARE = (
+    0.1,
+    0.4,
+)  # of eps, for solving on a sample, and on the first, which seldom stands
+_CHECKED_SHARE, _FEW_CHECKED = 3, 8000  # the rows that measure a subspace are a third of those that chose it
 _DEVIATIONS = 2.326  # passed by chance once in a hundred times
 
 
@@ -80,7 +84,7 @@ def solve_within_budget(
 ) -> Attempt:
     """One sample; and with `earlier` vectors a second, to tell which are better."""
     size = goal.n_rows or snapshot.shape[0]
-    fitted = _fit(snapshot, rank, size, goal.n_cols, min(goal.eps, 0.01), rng, earlier)
+    fitted = _fit(snapshot, rank, size, goal.n_cols, min(goal.eps, 0.01), _SOLVER_SHARE, rng)
     return (fitted if earlier is None else _checked(snapshot, rank, fitted, rng, earlier)).attempt(rank)
 
 
@@ -94,19 +98,21 @@ def solve_by_samples(
     row_length = snapshot.entries / rows
     pilot = int(np.clip(_PILOT_ENTRIES / row_length, 8 * block_width(rank), 400 * rank + 1000))
     size = max(pilot, min(size, int(budget / row_length)))
-    fitted, guess, is_checked = None, earlier, False
+    fitted, is_checked = None, False
     while True:
         largest = min(rows, max(1, int(budget / row_length)))
         if size > largest:
             if goal.max_passes or (fitted and fitted.sampled[0] >= 0.9 * largest):
                 break
             size = largest  # no pass may follow, so do the best that a sample can
-        fitted = _fit(snapshot, rank, size, None, goal.eps, rng, guess)
+        fitted = _fit(
+            snapshot, rank, size, None, goal.eps, _PILOT_SHARE if size == pilot else _SOLVER_SHARE, rng
+        )
         if is_checked := fitted.attempt(rank).error <= goal.eps or fitted.sampled[0] < size:
             fitted = _checked(snapshot, rank, fitted, rng, earlier)
             if fitted.attempt(rank).error <= goal.eps or fitted.sampled[0] < size:
                 break
-        guess, row_length = fitted.pairs.vectors, fitted.entries / size
+        row_length = fitted.entries / size
         size = next_sample_size(size, fitted.shortfall)
     if fitted and not is_checked and goal.max_passes < np.inf:  # it may have to stand
         fitted = _checked(snapshot, rank, fitted, rng, earlier)
@@ -119,15 +125,13 @@ def _fit(
     n_rows: int,
     n_cols: int | None,
     eps: float,
+    solver_share: float,
     rng: np.random.Generator,
-    guess: np.ndarray | None,
 ) -> _Fitted:
     drawn, columns = _Drawn.of(snapshot, n_rows, rng), snapshot.shape[1]
     matrix, touched = touched_columns(drawn.matrix)
     if n_cols is None or n_cols >= len(touched):
-        found = solve_in_memory(
-            matrix, rank, _SOLVER_SHARE * eps, rng, None if guess is None else guess[touched]
-        )
+        found = solve_in_memory(matrix, rank, solver_share * eps, rng)
         columns = min(columns, n_cols or columns)
     else:
         narrow = sample_columns(matrix, n_cols, rng)
@@ -135,9 +139,13 @@ def _fit(
     masses, scores = row_masses(matrix), multiply(matrix, found.vectors)
     mean, seen, unseen = sampling_loss(found.values, scores, masses, drawn.inclusion, rank, rng)
     mass = float(masses.sum())
-    allowed = max((1 - _SOLVER_SHARE) * allowed_loss(eps, found.energy(rank) / mass, 1), 1e-100)
+    allowed = max(
+        (1 - _SOLVER_SHARE)
+        * allowed_loss(eps, max(found.energy(rank) - mean, found.energy(rank) / 2) / mass, 1),
+        1e-100,
+    )
     # The first loss falls as 1/rows for wide spectral gaps, and as 1/√rows for none; the second as 1/rows².
-    shortfall = (seen / allowed) ** 1.25 + (unseen / allowed) ** 0.5
+    shortfall = (seen / allowed) ** 1.05 + (unseen / allowed) ** 0.5
     vectors = np.zeros((snapshot.shape[1], found.vectors.shape[1]))
     vectors[touched] = found.vectors
     deviation = drawn.deviation(row_masses(scores[:, :rank]))
@@ -153,7 +161,8 @@ def _checked(
     """Measure the subspace on rows that did not choose it. Keep the `earlier` one unless this is better."""
     if fitted.loss == 0:  # the sample was every row
         return fitted
-    drawn, vectors = _Drawn.of(snapshot, fitted.sampled[0], rng), fitted.pairs.vectors[:, :rank]
+    size = min(fitted.sampled[0], max(fitted.sampled[0] // _CHECKED_SHARE, _FEW_CHECKED))
+    drawn, vectors = _Drawn.of(snapshot, size, rng), fitted.pairs.vectors[:, :rank]
     squares, mass = multiply(drawn.matrix, vectors) ** 2, float(row_masses(drawn.matrix).sum())
     energies = squares.sum(axis=1)
     # On average the best energy is below that in the first sample, so the drop shows what the bound missed.
