@@ -102,12 +102,20 @@ def maintained_ridge(scale):
         ours, auto = (
             median_seconds(partial(qiray.ridge, store, alpha), 3 * repeats, change) for alpha in (1, "auto")
         )
+        rows = rng.choice(len(targets), min(CHANGED_ROWS, len(targets) // 100), replace=False)
+        write = partial(store.set_rows, rows, features[rows], targets[rows])
+        with_write = median_seconds(lambda: (write(), qiray.ridge(store)), 3 * repeats, settle)
         fit, alphas = qiray.ridge(store), qiray.ridge(store, "auto").path.alphas
     exact, work = reference(features, targets), f"`ridge`, tall(2M), after {CHANGED_ROWS:,} changed rows"
     peer = median_seconds(partial(coefficients, features, targets), repeats, settle)
     yield faster(work, ours, "Ridge", peer, 300, note=achieved(fit, exact, load_seconds))
     yield faster("The same", ours, *fastest([subsample_ladder(features, targets)], exact, EPS, repeats)[:2])
-    yield within("The same", ours, "a Gram matrix kept by hand", gram_by_hand(features, targets, scale))
+    yield within(
+        "The same, with the write that updates the sums",
+        with_write,
+        "a Gram matrix kept by hand",
+        gram_by_hand(features, targets, scale),
+    )
     yield faster(
         '`ridge(store, "auto")`, the same',
         auto,

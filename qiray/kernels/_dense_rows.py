@@ -72,6 +72,9 @@ class DenseRows:
         )
         return masses
 
+    def copy_from(self, source: "DenseRows", originals: np.ndarray, rows: np.ndarray) -> None:
+        self.fill(rows, source.read(originals, self.width))
+
     def clear(self, rows: np.ndarray) -> None:
         for part in self._values, self._trees, self._lengths:
             part.array[rows] = 0

@@ -63,6 +63,12 @@ class SparseRows:
         masses[np.diff(block.indptr) > 0] = changes.masses
         return masses
 
+    def copy_from(self, source: "SparseRows", originals: np.ndarray, rows: np.ndarray) -> None:
+        """Make distinct empty rows exact copies of another pool's, trees and all."""
+        originals, rows = frozen(originals, np.int64), frozen(rows, np.int64)
+        self._make_room(_words_of(source._rows.array, originals))
+        _copy_rows(source._pool(), source._rows.array, originals, *self._memory(), rows)
+
     def clear(self, rows: np.ndarray) -> None:
         """Empty distinct rows and free their memory."""
         writes.clear(*self._memory(), frozen(rows, np.int64))
@@ -118,6 +124,38 @@ class SparseRows:
         top = int(self._state[TOP])
         self._limit = max(self._limit, top + wanted + max(top // 32, min(top, _SPARE_WORDS)))
         self._words.reserve(self._limit + MATCH_WIDTH)
+
+
+@kernel
+def _words_of(records: np.ndarray, rows: np.ndarray) -> int:
+    words = 0
+    for i in range(len(rows)):
+        words += segment.size(records[rows[i], CAPACITY])
+    return words
+
+
+@kernel
+def _copy_rows(
+    source: Pool,
+    source_records: np.ndarray,
+    originals: np.ndarray,
+    pool: Pool,
+    records: np.ndarray,
+    state: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    words, copies = source[0], pool[0]
+    for i in range(len(rows)):
+        ahead = source_records[originals[min(i + _AHEAD, len(rows) - 1)]]
+        for word in range(0, min(segment.size(ahead[CAPACITY]), SHORT) + 7, 8):
+            prefetch(words, ahead[START] + word)
+        original, row, start = source_records[originals[i]], records[rows[i]], state[TOP]
+        size = segment.size(original[CAPACITY])
+        if size > 0:
+            copy(words[original[START] : original[START] + size], copies[start:])
+            copies[start] = size << segment.SLOT_BITS | rows[i]
+            row[START], row[LENGTH], row[CAPACITY] = start, original[LENGTH], original[CAPACITY]
+            state[TOP] += size
 
 
 @kernel

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _CHUNK_ENTRIES = 1 << 20
 _SPARSE_ROW = 32  # entries, for sizing chunks
-_PENDING_SHARE = 8  # of a chunk: changes wait for this part of one, which a fit can still add in no time
+_PENDING_SHARE = 32  # of a chunk: changes wait for this part of one, which a fit can still add in no time
 
 
 def changed_slots(old: Version, new: Version, labelled: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -73,7 +73,8 @@ class Version:
     def cost_of_saving(self, slots: np.ndarray) -> int:
         """How many entries `preserve` would save."""
         slots = slots[slots < self.span]
-        return int(self._table.sizes(np.unique(slots[self._changed.find(slots) < 0])).sum())
+        fresh = np.sort(slots[self._changed.find(slots) < 0].astype(np.int32))
+        return int(self._table.sizes(fresh[np.diff(fresh, prepend=-1) > 0]).sum())
 
     def preserve(self, slots: np.ndarray) -> None:
         """Copy the rows that are about to change for the first time."""
@@ -86,7 +87,7 @@ class Version:
         slots = self._changed.codes(copies)
         self.saved_entries += int(table.sizes(slots).sum())
         self._storage.reserve(count)
-        self._storage.fill(copies, table.read(slots))
+        self._storage.copy_from(table.storage, slots, copies)  # type: ignore[arg-type]
         self._keys.append(table.rows.keys(slots))
         self._exists.reserve(count)[copies] = table.exists(slots)
         self._declared.reserve(count)[copies] = table.declared(slots)

@@ -8,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
+from qiray.kernels._gram_products import zero_block
+from qiray.kernels._panels import WIDTH
+
 _MAX_BLOCKS = 10
 _BASIS_NUMBERS = 1 << 25  # a larger basis restarts sooner
 _MAX_WITNESSES = 16
 _CHANCE = 0.005  # that the random columns all but miss a given eigenvector
 _GRID = 16
 _NOISE = 2.0**-50
-_CACHED_NUMBERS, _LEAST_ROWS = 1 << 15, 2048
+_CACHED_NUMBERS, _LEAST_ROWS = 1 << 15, 4096
 
 
 class _Cycle(NamedTuple):
@@ -133,7 +136,7 @@ def _orthonormal(
     values, vectors = np.linalg.eigh(block.T @ block)
     if values[0] > 1e-10 * values[-1]:
         lengths = np.sqrt(values)
-        found = block @ (vectors / lengths)
+        found = np.matmul(block, vectors / lengths, out=_aligned(block.shape))
         grown = (skew + _NOISE) * removed / lengths[0] + _NOISE * values[-1] / values[0]
         if grown <= tolerance:
             return found, (vectors * lengths).T, max(skew, grown)
@@ -142,8 +145,13 @@ def _orthonormal(
     _remove(basis, found)
     values, vectors = np.linalg.eigh(found.T @ found)
     kept = values > 0.01  # the others were rounding noise inside the basis
-    found = found @ (vectors[:, kept] / np.sqrt(values[kept]))
+    found = np.matmul(found, vectors[:, kept] / np.sqrt(values[kept]), out=_aligned((len(found), kept.sum())))
     return found, found.T @ block, skew
+
+
+def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """As the sparse product wants it, if the width allows, so that it needs no copy."""
+    return zero_block(*shape) if shape[1] % WIDTH == 0 else np.empty(shape)
 
 
 def _remove(basis: list[np.ndarray], block: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Leading eigenvectors by block Lanczos, which stops when their loss is proved small enough."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from qiray.sketch._lanczos import Ritz, lanczos
 MAX_STEPS = 500
 
 _LEAST_RANDOM = 4
-_SKEW = 1e-12  # of the basis, where eps is far coarser
+_THREADED_WIDTH = 64  # from here on, the dense products gain from the threads of BLAS
+_SKEW = 1e-10  # of the basis, where eps is far coarser
 _TIED = 0.98  # eigenvalues this close are not told apart before the iteration stops
 
 Apply = Callable[[np.ndarray], np.ndarray]
@@ -28,7 +30,6 @@ class Iterated(NamedTuple):
         return Eigenpairs(self.ritz.combined(self.step.weights), self.step.values, self.step.loss)
 
 
-@single_threaded_blas()
 def iterate(
     apply: Apply,
     shape: tuple[int, int],
@@ -41,7 +42,22 @@ def iterate(
     exact_image: bool = False,
 ) -> Iterated:
     """`shape` is that of a block, and `mass` the operator's trace. A live model needs an `exact_image`."""
-    steps_left, tolerance = min(max_steps, MAX_STEPS), 0.0 if exact_image or eps < 1e-3 else _SKEW
+    tolerance = 0.0 if exact_image or eps < 1e-3 else _SKEW
+    with single_threaded_blas() if shape[1] < _THREADED_WIDTH else nullcontext():
+        return _iterate(apply, shape, rank, eps, rng, guess, mass, min(max_steps, MAX_STEPS), tolerance)
+
+
+def _iterate(
+    apply: Apply,
+    shape: tuple[int, int],
+    rank: int,
+    eps: float,
+    rng: np.random.Generator,
+    guess: np.ndarray | None,
+    mass: float,
+    steps_left: float,
+    tolerance: float,
+) -> Iterated:
     while True:
         known = _known_columns(shape, rank, guess)
         random = shape[1] - known.shape[1]

@@ -31,7 +31,7 @@ def test_centring_is_scikit_learns_pca(any_size, layout, width, weighting):
     np.testing.assert_allclose(model.transform(), pca.transform(weighted) * signs, atol=5e-3)
 
     copy = pickle.loads(pickle.dumps(model))
-    history = dict(zip(matrix[[5]].indices.tolist(), matrix[[5]].data, strict=True))
+    history = dict(enumerate(matrix[[5]].toarray()[0]))
     np.testing.assert_allclose(copy.transform(history=history), model.transform()[5], atol=1e-10)
     restored = pca.inverse_transform(pca.transform(weighted))
     np.testing.assert_allclose(model.predict(5, range(width)), restored[5], atol=5e-3)

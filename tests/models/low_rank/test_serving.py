@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from distributions import p_value
@@ -75,8 +77,11 @@ def test_new_rows_changed_rows_and_histories_are_served_at_once(fitted):
     store.set_rows([3, 99], [row, row], cols=COLUMNS)
     history, expected = {"c04": 2, "c01": 5, "unknown": 1}, best_unseen(row, projection, 10)
     assert model.recommend([3, 99]).keys.tolist() == [expected] * 2
-    assert model.recommend(history=history).keys.tolist() == expected
-    assert model.recommend(history=[{}, history]).keys[1].tolist() == expected
+    with warnings.catch_warnings(
+        action="ignore", category=qiray.InputWarning
+    ):  # of the unknown key, if dense
+        assert model.recommend(history=history).keys.tolist() == expected
+        assert model.recommend(history=[{}, history]).keys[1].tolist() == expected
     np.testing.assert_allclose(model.transform(history=store.gather([99])), model.transform([99]))
 
 

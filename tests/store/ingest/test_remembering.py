@@ -36,7 +36,8 @@ def test_tomorrows_file_needs_no_options(tmp_path, is_dense):
 
 def test_what_tomorrows_file_lacks_is_said(tmp_path):
     store = qiray.Store.from_file(saved(tmp_path, FIRST), **OPTIONS)
-    notes = " ".join(store.ingest(pa.table({"area": [1], "side": ["n"]})).notes)
+    with pytest.warns(qiray.InputWarning, match="numbered"):
+        notes = " ".join(store.ingest(pa.table({"area": [1], "side": ["n"]})).notes)
     assert "no target was set" in notes
     assert "the rows were numbered" in notes
     with pytest.raises(qiray.InputError, match="has no column 'side'"):
