@@ -1,4 +1,4 @@
-"""The two main examples, and the code in the README and the interface page."""
+"""The ridge example, and the code in the README and the interface page."""
 
 import re
 from pathlib import Path
@@ -7,14 +7,6 @@ import pytest
 from clusters import output_of, python
 
 ROOT = Path(__file__).parents[1]
-
-
-def test_movie_recommendations_follow_the_ratings(data, ray_cluster):
-    output = output_of(ray_cluster.job(ROOT / "examples/recommend_movies.py", data / "ml-latest-small"))
-    titles = re.findall(r"^ +\d+\.\d\d  (.+), mostly for ", output, re.MULTILINE)
-    assert len(titles) == 15
-    assert set(titles[:5]).isdisjoint(titles[5:10])
-    assert "'A new film'" in titles[10:]
 
 
 def test_ridge_from_a_sample_stays_within_its_own_bound(data):

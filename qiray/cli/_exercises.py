@@ -79,6 +79,9 @@ def ridge_fits() -> None:
             with qiray.ridge(store, 1.0, eps=1e-6, live=True, rng=0) as fit:
                 store.add(0, 1, 1.0)
                 fit.refresh().close()
+    # A fit so good that a pass refines it, and enough outputs to be taken eight at a time.
+    for matrix, targets in (tall, tall.sum(axis=1)), (wide, rng.normal(size=(wide.shape[0], 8))):
+        qiray.ridge(qiray.Store.from_matrix(matrix, targets), 1e-3, eps=0.5, rng=0)
 
 
 def low_rank_fits() -> None:
