@@ -11,7 +11,8 @@ from measure import Line, Scale
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests" / "support"))
 
 MODULES = {
-    "low_rank_fits": "first_fits large_fits small_low_rank refreshes time_and_accuracy hundred_million",
+    "low_rank_fits": "first_fits large_fits small_low_rank refreshes writes_under_a_model time_and_accuracy "
+    "hundred_million",
     "ridge_fits": "maintained_ridge sparse_ridge large_ridge dense_ridge live_ridge small_ridge",
     "recommending": "recommender top_k serving",
     "writes": "draws updates loading memory",
@@ -43,7 +44,7 @@ def plot(curves, path):
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
     for name, curve in curves.items():
-        seconds, losses = zip(*sorted(curve), strict=True)
+        seconds, losses = zip(*curve, strict=True)
         losses = [max(loss, 1e-12) for loss in losses]  # the judge sees no further
         axes.loglog(seconds, losses, "o-", label=name, linewidth=2.5 if "qiray" in name else 1.2)
     axes.set(title="Rank 10 of ratings(1M)", xlabel="seconds", ylabel="share of the best energy lost")

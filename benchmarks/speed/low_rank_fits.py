@@ -160,42 +160,31 @@ def refreshes(scale):
         loss < 1e-4,
     )
     yield Line("The first live fit", duration(stream.first_seconds))
-    del judge, matrix, step
-    yield from writes_under_a_model(stream, scale)
-    del stream
+    del judge, matrix, step, stream
     larger = Stream(scale(5_000_000)).refresh_seconds(scale.repeats)
     yield within("`refresh()` at five times the rows", larger, "itself at 1M", ours, 1.3)
 
 
-def writes_under_a_model(stream, scale):
-    store, model, size = stream.store, stream.models.pop(), min(65_536, stream.matrix.shape[0])
-    stream.models.clear()
+def writes_under_a_model(scale):
+    """Two equal stores get the same writes in turns, so that their rows grow alike."""
+    stream = Stream(scale(1_000_000))
+    stores = stream.store, qiray.Store.from_matrix(stream.matrix)
+    size, model = min(65_536, stream.matrix.shape[0]), qiray.low_rank(stores[0], RANK, live=True, rng=0)
 
-    def bulk():
-        batches = [stream.batch(size) for _ in range(40)]
-        return timed(lambda: [store.set(*batch) for batch in batches])[0]
+    def seconds(batches):
+        times = [[timed(partial(store.set, *batch))[0] for store in stores] for batch in batches]
+        return np.sum(times, axis=0)
 
-    def single():
-        events = iter(zip(*(part.tolist() for part in stream.batch(1001)), strict=True))
-        return median_seconds(lambda: store.set(*next(events)), 1000)
-
-    times = {(kind, live): [] for kind in (bulk, single) for live in (True, False)}
+    single, bulk = [], []
     for _ in range(min(3, scale.repeats)):
         model = model.refresh()
-        for live in True, False:
-            times[single, live].append(single())
-            times[bulk, live].append(bulk())
-            model.close()
-    ours, peer = (np.median(times[bulk, live]) for live in (True, False))
-    yield within(
-        "2.6M random writes under a live model", ours, "without", peer, 1.43, partial(rate, 40 * size)
-    )
-    yield within(
-        "One `set` under a live model",
-        np.median(times[single, True]),
-        "without",
-        np.median(times[single, False]),
-    )
+        settle()
+        single.append(seconds(zip(*(part.tolist() for part in stream.batch(1000)), strict=True)) / 1000)
+        bulk.append(seconds([stream.batch(size) for _ in range(40)]))
+    (ours, peer), show = np.mean(bulk, axis=0), partial(rate, 40 * size)
+    yield within("2.6M random writes under a live model", ours, "without", peer, 1.43, show)
+    ours, peer = np.median(single, axis=0)
+    yield within("One `set` under a live model", ours, "without", peer)
 
 
 def time_and_accuracy(scale):

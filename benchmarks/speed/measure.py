@@ -65,9 +65,12 @@ def rate(count, seconds):
 def faster(work, ours, peer_name, peer, target=None, show=duration, note=""):
     goal = f"{target:g}× faster" if target else ""
     met = peer / ours >= target if target else None
-    return Line(
-        work, show(ours) + note, f"{peer_name}: {show(peer)}", f"{peer / ours:.3g}× faster", goal, met
-    )
+    ratio = f"{_times(peer / ours)} faster" if peer >= ours else f"{_times(ours / peer)} slower"
+    return Line(work, show(ours) + note, f"{peer_name}: {show(peer)}", ratio, goal, met)
+
+
+def _times(ratio):
+    return f"{ratio:.3g}×" if ratio < 100 else f"{ratio:,.0f}×"
 
 
 def within(work, ours, peer_name, peer, target=None, show=duration, note="", of="time"):

@@ -24,6 +24,7 @@ from qiray.data._keys import Keys, check_key_type, no_keys, take_keys
 from qiray.data._row_data import restoring_order, stack
 from qiray.data._schema import Schema
 from qiray.data._values import Matrix
+from qiray.kernels._csr import unchecked_csr
 from qiray.kernels._hashing import split_by_shard
 from qiray.shard._shard import Backing, Cut, Shard, Terms
 from qiray.shard._traffic import Question, Survey
@@ -283,7 +284,7 @@ def renumbered(block: csr_array, positions: np.ndarray, width: int) -> csr_array
     if positions.min(initial=0) < 0:
         kept = indices >= 0
         indices, data, offsets = indices[kept], data[kept], np.concatenate([[0], np.cumsum(kept)])[offsets]
-    return csr_array((data, indices, offsets), shape=(block.shape[0], width))
+    return unchecked_csr(data, indices, offsets, width)
 
 
 def _with_empty_rows(block: Matrix, found: np.ndarray) -> Matrix:

@@ -7,6 +7,7 @@ from qiray.kernels import _row_tree as row_tree
 from qiray.kernels import _segments as segment
 from qiray.kernels import _sparse_writes as writes
 from qiray.kernels._changes import SET, Changes
+from qiray.kernels._csr import unchecked_csr
 from qiray.kernels._growable import Growable
 from qiray.kernels._intrinsics import MATCH_WIDTH, copy, prefetch
 from qiray.kernels._jit import frozen, kernel
@@ -88,7 +89,7 @@ class SparseRows:
         _read(self._pool(), self._rows.array, frozen(rows, np.int64), mapping, cols, values)
         offsets = np.zeros(len(rows) + 1, np.int32 if count < 2**31 else np.int64)
         offsets[1:] = ends
-        return csr_array((values, cols, offsets), shape=(len(rows), width))
+        return unchecked_csr(values, cols, offsets, width)
 
     def read_columns(self, rows: np.ndarray, cols: np.ndarray, width: int) -> csr_array:
         """A copy of some columns of rows, by look-up or by scan, whichever reads less. A column may be -1."""

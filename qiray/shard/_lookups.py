@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from qiray._errors import EmptyStoreError, UnknownKeyError
 from qiray.data._keys import Keys, show_key
 from qiray.data._status import Status
 from qiray.data._values import Matrix
+from qiray.kernels._csr import unchecked_csr
 from qiray.shard._table import Table
 
 
@@ -43,12 +43,14 @@ def gather(table: Table, rows: Keys, cols: "Keys | None") -> Gathered:
     block = table.read(slots[found])
     if isinstance(block, np.ndarray):
         return Gathered(found, block, None)
-    if 8 * block.nnz < span:
+    if len(slots) == 1:  # a row has each column once
+        touched, indices = block.indices.astype(np.int64), np.arange(len(block.indices))
+    elif 8 * block.nnz < span:
         touched, indices = np.unique(block.indices, return_inverse=True)
     else:
         present = np.bincount(block.indices, minlength=span) > 0
         touched, indices = np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1)[block.indices]
-    values = csr_array((block.data, indices, block.indptr), shape=(block.shape[0], len(touched)))
+    values = unchecked_csr(block.data, indices, block.indptr, len(touched))
     return Gathered(found, values, table.columns.keys(touched))
 
 

@@ -10,6 +10,7 @@ from qiray._errors import InputError
 from qiray.data._keys import Keys, brief
 from qiray.data._row_data import RowData
 from qiray.data._values import Matrix
+from qiray.kernels._csr import unchecked_csr
 from qiray.kernels._hashing import key_codes, key_hashes
 from qiray.models.serving._thresholds import as_threshold, entries_above, entries_where
 
@@ -73,7 +74,7 @@ class Feedback:
             data = np.ones(counted.nnz, np.float32)
         else:
             data = (np.clip(raw, _WEIGHTS[0] * self.unit, _WEIGHTS[1] * self.unit) / self.unit).astype("f4")
-        return csr_array((data, counted.indices, counted.indptr), shape=counted.shape)
+        return unchecked_csr(data, counted.indices, counted.indptr, counted.shape[1])
 
     def training(self, rows: RowData) -> csr_array:
         """The weights, less those that are held out. With a holdout, rows need their keys."""
