@@ -10,6 +10,7 @@ tests that need several nodes, or that break the cluster, start their own:
 
 import atexit
 import contextlib
+import functools
 import logging
 import os
 import shutil
@@ -31,6 +32,7 @@ QUICK_HEALTH_CHECKS = {
 NO_SPARE_WORKERS = {"enable_worker_prestart": False, "prestart_worker_first_driver": False}
 
 
+@functools.cache  # a second HOME would lack the token that Ray has read from the first
 def keep_ray_on_loopback():
     """Call before ray is imported. Child processes inherit it, and no cluster of the user's is found."""
     scratch = Path(tempfile.mkdtemp(prefix="qiray", dir="/tmp"))  # short: it will hold sockets
