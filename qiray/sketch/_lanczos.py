@@ -15,7 +15,7 @@ _MAX_BLOCKS = 10
 _BASIS_NUMBERS = 1 << 25  # a larger basis restarts sooner
 _MAX_WITNESSES = 16
 _CHANCE = 0.005  # that the random columns all but miss a given eigenvector
-_GRID = 16
+_GRID, _ZOOMS, _FINEST = 16, 3, 1e-5
 _NOISE = 2.0**-50
 _CACHED_NUMBERS, _LEAST_ROWS = 1 << 15, 4096
 
@@ -68,14 +68,17 @@ class Ritz:
         """
         if most <= least or self._next.shape[1] == 0:
             return least
-        for _ in range(2):
-            grid = np.geomspace(least, most, _GRID + 1)
-            (possible,) = np.nonzero(self._chance_of_missing(grid[1:]) > _CHANCE)
-            last = possible[-1] + 1 if len(possible) else 0
-            if last == _GRID:
+        low, high = 0.0, most - least  # of the excess, so that the search is finest just above `least`
+        for _ in range(_ZOOMS):
+            grid = np.geomspace(low or high * _FINEST, high, _GRID)
+            (possible,) = np.nonzero(self._chance_of_missing(least + grid) > _CHANCE)
+            if len(possible) == 0:
+                high = grid[0]
+            elif possible[-1] + 1 < _GRID:
+                low, high = grid[possible[-1]], grid[possible[-1] + 1]
+            else:
                 break
-            least, most = grid[last], grid[last + 1]
-        return float(most)
+        return float(least + high)
 
     def _chance_of_missing(self, eigenvalues: np.ndarray) -> np.ndarray:
         """Of a standard normal vector lying within the image of the unit ball: at most its volume's."""

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import svds
 
 import qiray
 from qiray._workloads import planted, ratings
-from qiray.models.low_rank._iterative import _judged
+from qiray.models.low_rank._iterative import _judged, iterate
 from qiray.sketch._lanczos import lanczos
 
 PAPER_TABLE_2 = {
@@ -149,3 +149,17 @@ def test_the_bound_on_the_loss_holds_at_every_step(known):
             energy = np.sum(values @ found.pairs().vectors[:, :4] ** 2)
             covered.append(np.sort(values)[-4:].sum() - energy <= found.step.loss + 1e-12)
     assert np.mean(covered) >= 0.97
+
+
+@pytest.mark.parametrize("spread", [0.0, 0.001, 0.03])
+def test_a_crowded_top_of_the_spectrum_is_proved_to_any_eps(spread):
+    values = np.concatenate([1 + spread * np.linspace(0, 1, 40), np.linspace(0, 0.8, 2000)])
+    values /= values.sum()
+    for guess in None, np.eye(len(values))[:, 25:37]:
+        found = iterate(
+            lambda block: values[:, None] * block, (len(values), 16), 5, 1e-8, np.random.default_rng(0), guess
+        )
+        best = np.sort(values)[-5:].sum()
+        assert found.ritz.steps < 200
+        assert found.step.loss <= 1.01e-8 * best
+        assert np.sum(values @ found.pairs().vectors[:, :5] ** 2) >= (1 - 1e-8) * best
