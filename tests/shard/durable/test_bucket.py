@@ -286,13 +286,17 @@ def test_an_opener_frozen_at_any_change_of_its_resharding_spoils_nothing(bucket,
         store.add(ROWS, 0, 1)
 
     def overtake():
-        store = bucket.open(shards=3)
+        try:
+            store = bucket.open(shards=3)
+        except qiray.StoreLockedError:  # the opener's shards work in parallel, so one put may still land
+            store = bucket.open(shards=3)
         store.add(ROWS, 0, 1)
         return store
 
     def freezing(request):
         if request.method in ("PUT", "POST") and "probe" not in request.path and next(requests) == step:
             rivals.append(pool.submit(overtake))
+        if rivals:  # all of its threads freeze
             rivals[0].exception()
 
     proxy.fault = freezing
