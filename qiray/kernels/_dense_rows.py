@@ -89,6 +89,12 @@ class DenseRows:
         _read(self._values.array, frozen(rows, np.int64), block)
         return with_width(block, width)
 
+    def lend(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """As `read`, but with no copy of rows that follow each other: good until the next change."""
+        if len(rows) == 0 or not np.all(np.diff(rows) == 1):
+            return self.read(rows, width)
+        return with_width(frozen(self._values.array[rows[0] : rows[-1] + 1], np.float64), width)
+
     def read_columns(self, rows: np.ndarray, cols: np.ndarray, width: int) -> np.ndarray:
         cols = np.where(cols < self.width, cols, -1)
         block = self._values.array[np.ix_(rows, cols)]

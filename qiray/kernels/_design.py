@@ -3,10 +3,18 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from qiray.kernels._intrinsics import PANEL_WIDTH, add_scaled
 from qiray.kernels._jit import frozen, kernel, summing_routine
+from qiray.kernels._lines import LINE_WIDTH, load, store
+from qiray.kernels._loose_rows import (
+    ALL,
+    Arrays,
+    LooseRows,
+    loose_arrays,
+)
+from qiray.kernels._products import add_to_columns, row_product
 
-ALL_ROWS = slice(None)
+FEW_OUTPUTS = 6
+"""Up to so many, `add_residual_sums` is quicker on dense rows than BLAS, which first copies them."""
 
 
 def design_rows(
@@ -25,7 +33,7 @@ def shift_columns(matrix: csr_array, columns: np.ndarray, amounts: np.ndarray) -
     places = np.full(matrix.shape[1], -1, np.int32)
     places[columns] = np.arange(len(columns))
     moved = frozen(columns, np.int32), frozen(amounts, np.float64)
-    _shift(*_arrays(matrix), places, *moved, offsets, cols, values)
+    _shift(*_csr_arrays(matrix), places, *moved, offsets, cols, values)
     count = offsets[-1]
     offsets = offsets.astype(np.int32) if count < 2**31 else offsets
     return csr_array((values[:count], cols[:count], offsets), shape=matrix.shape)
@@ -40,39 +48,38 @@ def add_pairs(
     """
     scratch = np.empty(len(out) + 1, np.uint32), np.empty(len(out) + 1)
     row_parts = frozen(targets, np.float64), frozen(weights, np.float64)
-    _add_pairs(*_arrays(matrix), *row_parts, frozen(places, np.int32), *scratch, out)
+    _add_pairs(*_csr_arrays(matrix), *row_parts, frozen(places, np.int32), *scratch, out)
 
 
 def add_residual_sums(
-    matrix: "np.ndarray | csr_array",
+    matrix: "np.ndarray | csr_array | LooseRows",
     weights: np.ndarray,
     targets: np.ndarray | None,
     coef: np.ndarray,
     offset: np.ndarray,
     out: np.ndarray,
-    rows: slice = ALL_ROWS,
+    rows: slice = ALL,
 ) -> None:
     """With r = A·coef − offset − targets, add Σ w·r to out[0], AᵀW·r to out[1:-1] and Σ w·r² to out[-1].
 
-    Both products of a row are made in one visit. A dense matrix takes only one output.
+    Both products of a row are made in one visit.
     """
-    start, stop, _ = rows.indices(matrix.shape[0])
     labels = weights[rows], np.zeros((0, 0)) if targets is None else targets[rows]
     if isinstance(matrix, np.ndarray):
-        numbers = matrix[rows], *labels, coef[:, 0], offset
-        _add_dense_sums(*(frozen(part, np.float64) for part in numbers), out.reshape(-1))
+        numbers, sums = (matrix[rows], *labels, coef.T, offset), np.zeros(out.shape[::-1])
+        _add_dense_sums(*(frozen(part, np.float64) for part in numbers), sums)
+        out += sums.T
         return
     rest = *(frozen(part, np.float64) for part in (*labels, coef, offset)), out
-    offsets, cols, values = _arrays(matrix, slice(start, stop + 1))
-    if paneled := coef.shape[1] - coef.shape[1] % PANEL_WIDTH:
-        _add_panel_sums(offsets, cols, values, *rest, np.empty(paneled))
-    for output in range(paneled, coef.shape[1]):
-        _add_sparse_sums(offsets, cols, values, *rest, output)
+    arrays = loose_arrays(matrix, rows)
+    if lined := coef.shape[1] - coef.shape[1] % LINE_WIDTH:
+        _add_line_sums(arrays, *rest, np.empty(lined))
+    for output in range(lined, coef.shape[1]):
+        _add_sparse_sums(arrays, *rest, output)
 
 
-def _arrays(matrix: csr_array, offsets: slice = ALL_ROWS) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    ends = frozen(matrix.indptr[offsets], np.int64)
-    return ends, frozen(matrix.indices, np.int32), frozen(matrix.data, np.float64)
+def _csr_arrays(matrix: csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return frozen(matrix.indptr, np.int64), frozen(matrix.indices, np.int32), frozen(matrix.data, np.float64)
 
 
 @kernel
@@ -161,21 +168,24 @@ def _add_dense_sums(
     offset: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """`coef` and `out` have a row for each output."""
     for i in range(len(values)):
         row = values[i]
-        residual = _dot(row, coef) - offset[0] - (targets[i, 0] if len(targets) else 0.0)
-        weighted, products = weights[i] * residual, out[1:]
-        out[0] += weighted
-        out[len(out) - 1] += weighted * residual
-        for j in range(len(row)):
-            products[j] += weighted * row[j]
+        for output in range(len(coef)):
+            residual = (
+                _dot(row, coef[output]) - offset[output] - (targets[i, output] if len(targets) else 0.0)
+            )
+            weighted, sums = weights[i] * residual, out[output]
+            sums[0] += weighted
+            sums[len(sums) - 1] += weighted * residual
+            products = sums[1:]
+            for j in range(len(row)):
+                products[j] += weighted * row[j]
 
 
 @kernel
 def _add_sparse_sums(
-    offsets: np.ndarray,
-    cols: np.ndarray,
-    values: np.ndarray,
+    rows: Arrays,
     weights: np.ndarray,
     targets: np.ndarray,
     coef: np.ndarray,
@@ -183,25 +193,26 @@ def _add_sparse_sums(
     out: np.ndarray,
     output: int,
 ) -> None:
+    starts, stops, value_starts, cols, values = rows
     products, place, total, squares = out[1:], np.uint64(output), 0.0, 0.0
-    for row in range(len(offsets) - 1):
-        start, stop = np.uint64(offsets[row]), np.uint64(offsets[row + 1])
+    for row in range(len(starts)):
+        start, numbers, entries = starts[row], value_starts[row], range(stops[row] - starts[row])
         residual = -offset[place] - (targets[row, place] if len(targets) else 0.0)
-        for entry in range(start, stop):
-            residual += values[entry] * coef[np.uint32(cols[entry]), place]
+        for entry in entries:
+            column = np.uint32(cols[np.uint64(start + entry)])
+            residual += values[np.uint64(numbers + entry)] * coef[column, place]
         weighted = weights[row] * residual
         total, squares = total + weighted, squares + weighted * residual
-        for entry in range(start, stop):
-            products[np.uint32(cols[entry]), place] += weighted * values[entry]
+        for entry in entries:
+            column = np.uint32(cols[np.uint64(start + entry)])
+            products[column, place] += weighted * values[np.uint64(numbers + entry)]
     out[0, output] += total
     out[len(out) - 1, output] += squares
 
 
 @kernel
-def _add_panel_sums(
-    offsets: np.ndarray,
-    cols: np.ndarray,
-    values: np.ndarray,
+def _add_line_sums(
+    rows: Arrays,
     weights: np.ndarray,
     targets: np.ndarray,
     coef: np.ndarray,
@@ -210,22 +221,14 @@ def _add_panel_sums(
     scores: np.ndarray,
 ) -> None:
     """The first outputs, as many as `scores` has room for."""
-    outputs, products, sums, squares = coef.shape[1], out[1:], out[0], out[len(out) - 1]
-    panels = len(scores) // PANEL_WIDTH
-    for row in range(len(offsets) - 1):
-        start, stop = np.uint64(offsets[row]), np.uint64(offsets[row + 1])
+    products, sums, squares = out[1:], out[0], out[len(out) - 1]
+    for row in range(len(weights)):
+        for first in range(0, len(scores), LINE_WIDTH):
+            store(scores, first, row_product(rows, row, 1.0, coef, first, products))
         for output in range(len(scores)):
-            scores[output] = -offset[output] - (targets[row, output] if len(targets) else 0.0)
-        for entry in range(start, stop):
-            value, line = values[entry], outputs * cols[entry]
-            for panel in range(panels):
-                add_scaled(scores, PANEL_WIDTH * panel, value, coef, line + PANEL_WIDTH * panel)
-        for output in range(len(scores)):
-            weighted = weights[row] * scores[output]
+            residual = scores[output] - offset[output] - (targets[row, output] if len(targets) else 0.0)
+            scores[output] = weighted = weights[row] * residual
             sums[output] += weighted
-            squares[output] += weighted * scores[output]
-            scores[output] = weighted
-        for entry in range(start, stop):
-            value, line = values[entry], outputs * cols[entry]
-            for panel in range(panels):
-                add_scaled(products, line + PANEL_WIDTH * panel, value, scores, PANEL_WIDTH * panel)
+            squares[output] += weighted * residual
+        for first in range(0, len(scores), LINE_WIDTH):
+            add_to_columns(rows, row, 1.0, load(scores, first), products, first)

@@ -11,70 +11,51 @@ from numba.extending import intrinsic
 from qiray.kernels._jit import Compiled
 
 MATCH_WIDTH = 16
-PANEL_WIDTH = 8
 
 _WORD = ir.IntType(32)
-_intrinsic: Callable[[Compiled], Compiled] = intrinsic
+operation: Callable[[Compiled], Compiled] = intrinsic
 
 
-def _address(context: Any, builder: Any, array_type: Any, place: Any, pointee: Any) -> Any:
+def address(context: Any, builder: Any, array_type: Any, place: Any, pointee: Any) -> Any:
     array, index = place
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [index]), pointee.as_pointer())
 
 
-def _repeated(builder: Any, value: Any, count: int) -> Any:
+def repeated(builder: Any, value: Any, count: int) -> Any:
     vector = builder.insert_element(ir.VectorType(value.type, count)(ir.Undefined), value, _WORD(0))
     return builder.shuffle_vector(vector, vector, ir.VectorType(_WORD, count)([0] * count))
 
 
-@_intrinsic
+@operation
 def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     """Start loading a flat element. Any index is safe."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature.args[0], arguments, ir.IntType(8))
+        place = address(context, builder, signature.args[0], arguments, ir.IntType(8))
         shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
         function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        builder.call(function, [address, _WORD(0), _WORD(3), _WORD(1)])
+        builder.call(function, [place, _WORD(0), _WORD(3), _WORD(1)])
         return context.get_dummy_value()
 
     return types.void(array, types.intp), generate
 
 
-@_intrinsic
+@operation
 def first_match(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
     """Where `value` first is among the `MATCH_WIDTH` int32 from `index` on; `MATCH_WIDTH` if nowhere."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = ir.VectorType(_WORD, MATCH_WIDTH)
-        items = builder.load(_address(context, builder, signature.args[0], arguments[:2], vector), align=4)
-        equal = builder.icmp_signed("==", items, _repeated(builder, arguments[2], MATCH_WIDTH))
+        items = builder.load(address(context, builder, signature.args[0], arguments[:2], vector), align=4)
+        equal = builder.icmp_signed("==", items, repeated(builder, arguments[2], MATCH_WIDTH))
         zeros = builder.cttz(builder.bitcast(equal, ir.IntType(MATCH_WIDTH)), cgutils.false_bit)
         return builder.zext(zeros, ir.IntType(64))
 
     return types.int64(array, types.intp, types.int32), generate
 
 
-@_intrinsic
-def add_scaled(
-    typing_context: Any, out: Any, out_index: Any, scale: Any, source: Any, source_index: Any
-) -> Any:
-    """out += scale · source, for the `PANEL_WIDTH` float64 from each flat index on."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(ir.DoubleType(), PANEL_WIDTH)
-        target, origin = (
-            _address(context, builder, signature.args[i], arguments[i : i + 2], vector) for i in (0, 3)
-        )
-        step = builder.fmul(_repeated(builder, arguments[2], PANEL_WIDTH), builder.load(origin, align=8))
-        builder.store(builder.fadd(builder.load(target, align=8), step), target, align=8)
-        return context.get_dummy_value()
-
-    return types.void(out, types.intp, types.float64, source, types.intp), generate
-
-
-@_intrinsic
+@operation
 def copy(typing_context: Any, source: Any, destination: Any) -> Any:
     """All of a contiguous 1-D array to the start of another of its type. The two may overlap."""
 

@@ -5,11 +5,6 @@ and cut into two lanes that share no row. The lanes depend on the data alone, so
 any machine.
 """
 
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
-
 import numpy as np
 
 from qiray.kernels import _sparse_writes as writes
@@ -17,33 +12,13 @@ from qiray.kernels._changes import Changes
 from qiray.kernels._jit import frozen, kernel
 from qiray.kernels._segments import Pool
 from qiray.kernels._sparse_writes import DEAD, TOP
-from qiray.kernels._threads import _cores
-
-First = TypeVar("First")
+from qiray.kernels._threads import side_by_side
 
 WORTH_TWO_THREADS = 1 << 13
 """From so many entries on, handing half of them to another thread pays."""
 
 _BUCKET_BITS = 8
 _SAMPLE = 64
-_helper = ThreadPoolExecutor(1, "qiray-lane")
-
-
-def side_by_side(first: Callable[[], First], second: Callable[[], object], entries: int) -> First:
-    """Do two things that release the GIL and touch different data. Returns what the first does."""
-    try:
-        other = _helper.submit(second) if entries >= WORTH_TWO_THREADS and _cores() > 1 else None
-    except RuntimeError:  # no thread can start, as when the interpreter is exiting
-        other = None
-    try:
-        result = first()
-    finally:
-        left_to_do = other is None or other.cancel()  # the helper may be busy with another shard
-        if other is not None and not left_to_do:
-            other.result()
-    if left_to_do:
-        second()
-    return result
 
 
 def is_scattered(rows: np.ndarray) -> bool:
@@ -113,7 +88,7 @@ class Lanes:
         side_by_side(
             lambda: first.advance((pool[0][:end], *pool[1:]), records, own),
             lambda: second.advance(pool, records, state),
-            len(self._places),
+            True,
         )
         if own[TOP] < end:
             pool[0][own[TOP]] = own[TOP] - end  # what is left over becomes a dead segment
@@ -157,11 +132,3 @@ def _deal(
         places[i], dealt_rows[place], dealt_cols[place] = place, rows[i], cols[i]
         if len(values):
             dealt_values[place] = values[i]
-
-
-def _new_helper() -> None:
-    global _helper
-    _helper = ThreadPoolExecutor(1, "qiray-lane")
-
-
-os.register_at_fork(after_in_child=_new_helper)

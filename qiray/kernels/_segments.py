@@ -33,14 +33,25 @@ def size(capacity: int) -> int:
     return plain if capacity <= SHORT else plain + capacity // 8 + capacity * 3 // 4
 
 
+@routine
+def first_column(start: int) -> int:
+    return 2 * start + 2
+
+
+@routine
+def first_value(start: int, capacity: int) -> int:
+    return start + 1 + (capacity >> 1)
+
+
 @view
 def columns(pool: Pool, start: int, length: int) -> np.ndarray:
-    return pool[2][2 * start + 2 : 2 * start + 2 + length]
+    first = first_column(start)
+    return pool[2][first : first + length]
 
 
 @view
 def values(pool: Pool, start: int, capacity: int, length: int) -> np.ndarray:
-    first = start + 1 + capacity // 2
+    first = first_value(start, capacity)
     return pool[1][first : first + length]
 
 

@@ -12,6 +12,7 @@ from qiray.kernels._growable import Growable
 from qiray.kernels._intrinsics import MATCH_WIDTH, copy, prefetch
 from qiray.kernels._jit import frozen, kernel
 from qiray.kernels._lanes import Lanes, Run, is_scattered
+from qiray.kernels._loose_rows import Arrays, LooseRows
 from qiray.kernels._segments import CAPACITY, LENGTH, SHORT, START, Pool
 from qiray.kernels._sparse_writes import DEAD, TOP, WANTED
 
@@ -90,6 +91,12 @@ class SparseRows:
         offsets = np.zeros(len(rows) + 1, np.int32 if count < 2**31 else np.int64)
         offsets[1:] = ends
         return unchecked_csr(values, cols, offsets, width)
+
+    def lend(self, rows: np.ndarray, width: int) -> LooseRows:
+        """As `read`, but with no copy: good until the next change."""
+        (starts, stops, value_starts), (_, values, cols) = np.empty((3, len(rows)), np.int64), self._pool()
+        _locate(self._rows.array, frozen(rows, np.int64), starts, stops, value_starts)
+        return LooseRows(Arrays(starts, stops, value_starts, cols, values), (len(rows), width))
 
     def read_columns(self, rows: np.ndarray, cols: np.ndarray, width: int) -> csr_array:
         """A copy of some columns of rows, by look-up or by scan, whichever reads less. A column may be -1."""
@@ -195,6 +202,16 @@ def _read(
             copy(stored, written)
         copy(segment.values(pool, row[START], row[CAPACITY], row[LENGTH]), values[end:])
         end += len(stored)
+
+
+@kernel
+def _locate(
+    records: np.ndarray, rows: np.ndarray, starts: np.ndarray, stops: np.ndarray, value_starts: np.ndarray
+) -> None:
+    for i in range(len(rows)):
+        row = records[rows[i]]
+        starts[i] = segment.first_column(row[START])
+        stops[i], value_starts[i] = starts[i] + row[LENGTH], segment.first_value(row[START], row[CAPACITY])
 
 
 @kernel

@@ -1,13 +1,14 @@
 """Running work that releases the GIL on all of the process's cores."""
 
 import itertools
+import operator
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from threadpoolctl import ThreadpoolController
 
@@ -19,10 +20,31 @@ _WORTH_A_THREAD = 1 << 18  # numbers
 
 def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`map` over threads."""
-    threads = min(len(items), _cores())
-    if threads <= 1:
+    if min(len(items), _cores()) <= 1:
         return [function(item) for item in items]
-    waiting, results = deque(enumerate(items)), {}
+    with single_threaded_blas():
+        return _shared_out(function, items)
+
+
+def side_by_side(first: Callable[[], Result], second: Callable[[], object], worth_it: bool) -> Result:
+    """Do two things that touch different data and call no BLAS. Returns what the first does."""
+    works = first, second
+    results = _shared_out(operator.call, works) if worth_it else [work() for work in works]  # type: ignore[arg-type]
+    return cast(Result, results[0])
+
+
+def in_halves(function: Callable[[slice], Result], count: int, size: int) -> list[Result]:
+    """`function` of each half of `count` items at once; or of all, if their total `size` is not worth it.
+
+    The cut does not depend on the cores, so neither does the order of any sum.
+    """
+    cuts = [0, count // 2, count] if size >= _WORTH_A_THREAD and count > 1 else [0, count]
+    return in_parallel(function, [slice(*run) for run in itertools.pairwise(cuts)])
+
+
+def _shared_out(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """The caller works as well, so it never waits for a helper that is busy with something else."""
+    waiting, results, helpers = deque(enumerate(items)), {}, []
 
     def work() -> None:
         try:
@@ -35,25 +57,29 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
         finally:
             waiting.clear()  # after a failure the others stop too
 
-    # The caller works as well. While it sleeps, the system tends to start the new threads on one core.
-    with single_threaded_blas(), ThreadPoolExecutor(threads - 1) as pool:
-        helpers = []
+    errand = [work]  # a helper that comes too late must not keep the data alive meanwhile
+    try:
         with suppress(RuntimeError):  # no thread can start, as when the interpreter is exiting
-            for _ in range(threads - 1):
-                helpers.append(pool.submit(work))
+            for _ in range(min(len(items), _cores()) - 1):
+                helpers.append(_pool.submit(lambda: errand[0]()))
         work()
-        for helper in helpers:
-            helper.result()
-    return [results[index] for index in range(len(items))]
+    finally:
+        waiting.clear()
+        failures = [helper.exception() for helper in helpers if not helper.cancel()]
+        errand.clear()
+    for failure in filter(None, failures):
+        raise failure
+    return [results.pop(index) for index in range(len(items))]
 
 
-def in_halves(function: Callable[[slice], Result], count: int, size: int) -> list[Result]:
-    """`function` of each half of `count` items at once; or of all, if their total `size` is not worth it.
+def _new_pool() -> None:
+    global _pool
+    _pool = ThreadPoolExecutor(max(1, (os.cpu_count() or 1) - 1), "qiray-helper")
 
-    The cut does not depend on the cores, so neither does the order of any sum.
-    """
-    cuts = [0, count // 2, count] if size >= _WORTH_A_THREAD and count > 1 else [0, count]
-    return in_parallel(function, [slice(*run) for run in itertools.pairwise(cuts)])
+
+_pool: ThreadPoolExecutor
+_new_pool()
+os.register_at_fork(after_in_child=_new_pool)
 
 
 def _cores() -> int:

@@ -1,9 +1,11 @@
 """The calls that read a pinned version of a shard."""
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from qiray.shard._arrivals import Arrivals, Race, run_race
 from qiray.shard._columns import ColumnList
 from qiray.shard._maintained import Recount, changed_slots, summed_request
 from qiray.shard._moments import FoldMoments
-from qiray.shard._passes import Job, Total, chunk_ranges, run_pass
+from qiray.shard._passes import Borrower, Job, Total, chunk_ranges, light_chunk, run_pass
 from qiray.shard._placement import Place, Placement, Placements
 from qiray.shard._ridge_totals import JoinLabels, JoinMoments
 from qiray.shard._table import Table
@@ -221,10 +223,30 @@ class PinnedReads:
 
     def fold(self, pin: str, job: Job[Total], request: Request) -> Total:
         with self._held(pin) as held:
-            span, entries = held.version.span, held.version.entries
-        return run_pass(
-            job, span, entries, lambda start, stop: self.read_range(pin, start, stop, request, job.labelled)
+            span, entries, placement = held.version.span, held.version.entries, held.placed
+        borrower = cast(Borrower[Total], job) if hasattr(job, "borrows") else None
+        run = partial(
+            run_pass, span=span, entries=entries, chunk=borrower and light_chunk(job, placement.dense)
         )
+        if not (borrower and borrower.borrows):
+            return run(job, partial(self._add, pin, job, placement.resolved(request)))
+        if placement.dense:
+            return run(job, partial(self._add, pin, job, request._replace(lent=True)))
+        job, request = (
+            borrower.over(placement.positions),
+            request._replace(width=len(placement.positions), lent=True),
+        )
+        return borrower.placed(run(job, partial(self._add, pin, job, request)), placement)
+
+    def _add(self, pin: str, job: Job[Total], request: Request, total: Total, start: int, stop: int) -> Total:
+        with (loan := threading.Lock()):
+            with self._held(pin) as held:
+                rows = held.version.read(held.version.slots(start, stop, job.labelled), request)
+                if request.lent:
+                    self._table.loans.add(loan)
+            total = job.add(total, rows) if len(rows) else total
+            del rows  # an array cannot grow in place while a view of it lives
+        return total
 
     @contextmanager
     def _held(self, pin: str) -> Iterator[_Held]:

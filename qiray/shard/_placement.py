@@ -36,6 +36,14 @@ class Placement:
             return request._replace(renumber=self.positions)
         return request._replace(columns=self._slots_by_position[request.columns])
 
+    def spread(self, by_slot: np.ndarray, out: np.ndarray) -> None:
+        """Fill `out` with an item for each position: that of its slot, or zero."""
+        slots = self._slots_by_position
+        if len(self.slots):
+            np.take(by_slot, slots, axis=0, out=out, mode="clip")
+        if len(self.slots) < self.width:
+            out[slots < 0] = 0
+
     @cached_property
     def _slots_by_position(self) -> np.ndarray:
         slots = np.full(self.width, -1)

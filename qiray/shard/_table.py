@@ -13,10 +13,12 @@ from qiray.kernels._column_masses import ColumnMasses
 from qiray.kernels._dense_rows import DenseRows, with_width
 from qiray.kernels._growable import Growable
 from qiray.kernels._key_index import KeyIndex
-from qiray.kernels._lanes import side_by_side
+from qiray.kernels._lanes import WORTH_TWO_THREADS
 from qiray.kernels._sparse_rows import SparseRows
 from qiray.kernels._sum_tree import SumTree
+from qiray.kernels._threads import side_by_side
 from qiray.shard._columns import Columns
+from qiray.shard._loans import Loans
 from qiray.shard._maintained import KeptMoments, has_room_for_moments
 from qiray.shard._moments import Moments
 from qiray.shard._targets import RowTargets
@@ -41,6 +43,7 @@ class Table:
         self.masses = SumTree()
         self.labels: RowTargets | None = None
         self.moments: KeptMoments | None = None
+        self.loans = Loans()
         self._declared = Growable(np.bool_)
         self._on_change = before_change
 
@@ -165,6 +168,7 @@ class Table:
         return 0
 
     def _before_change(self, slots: np.ndarray) -> None:
+        self.loans.wait()
         self._on_change(slots)
         if self.moments is not None:
             self.moments.version.preserve(slots)
@@ -190,6 +194,7 @@ class Table:
         return slots
 
     def _reserve(self) -> None:
+        self.loans.wait()
         for part in self.storage, self.masses, self._declared:
             part.reserve(self.rows.span)
         if self.labels is not None:
@@ -225,7 +230,7 @@ class Table:
         emptied = side_by_side(
             lambda: self.columns.masses.record(cols, changes.before, changes.after),
             lambda: self._set_masses(changes.rows, changes.masses),
-            len(changes.rows),
+            len(changes.rows) >= WORTH_TWO_THREADS,
         )
         if self.labels is not None:
             self.labels.follow_entries(rows, self.rows.codes(rows), cols, changes)

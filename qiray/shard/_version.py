@@ -4,7 +4,7 @@ import time
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Request(NamedTuple):
     columns: np.ndarray | None = None  # instead: only these column slots; -1 for one that the shard lacks
     keys: bool = False
     outputs: int | None = None  # read this many targets, and weights
+    lent: bool = False  # over column slots, and perhaps no copy: no row may change while they are in use
 
 
 class Version:
@@ -121,6 +122,7 @@ class Version:
         copies = self._changed.find(slots) if len(self._changed) else None
         if copies is None or copies.max(initial=-1) < 0:
             return self._read(slots, request, old=False)
+        request = request._replace(lent=False)
         groups = np.flatnonzero(copies < 0), np.flatnonzero(copies >= 0)
         parts = (
             self._read(slots[groups[0]], request, old=False),
@@ -177,7 +179,10 @@ class Version:
     def _read(self, slots: np.ndarray, request: Request, old: bool) -> RowData:
         table = self._table
         storage = self._storage if old else table.storage
-        if request.columns is None:
+        values: Any
+        if request.lent:
+            values = storage.lend(slots, request.width)
+        elif request.columns is None:
             values = storage.read(slots, request.width, request.renumber)  # type: ignore[arg-type]
         else:
             values = storage.read_columns(slots, request.columns, self._width)

@@ -10,18 +10,24 @@ from scipy.sparse import csr_array
 from qiray.data._row_data import stack
 from qiray.data._values import Matrix
 from qiray.kernels._dense_rows import with_width
-from qiray.kernels._gram_products import add_gram_product, as_block, zero_block
-from qiray.kernels._panels import add_product, empty_panels, from_panels, to_panels
+from qiray.kernels._lines import LINE_BYTES, as_block, empty_block, zero_block
+from qiray.kernels._loose_rows import ALL
+from qiray.kernels._products import add_gram_product, add_transposed_product, fill_product
 from qiray.kernels._threads import in_parallel
 
 ROUNDOFF = float(np.finfo(np.float64).eps) / 2
 
-_THREADED_ENTRIES = 1 << 18
+_THREADED_LINES = 1 << 16  # entries, times the lines that each meets
+_LINES_AT_A_TIME = 4
 DENSE_ENOUGH = 0.1  # from this share of entries on, BLAS beats a sparse product
 
 
 def to_dense(matrix: Matrix) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def transpose(matrix: Matrix) -> Matrix:
+    return matrix.T if isinstance(matrix, np.ndarray) else matrix.T.tocsr()
 
 
 def length(array: np.ndarray) -> float:
@@ -83,41 +89,36 @@ def touched_columns(matrix: Matrix) -> tuple[Matrix, np.ndarray]:
     return csr_array((matrix.data, indices, matrix.indptr), shape=(matrix.shape[0], len(kept))), kept
 
 
-def multiply(matrix: Matrix, block: np.ndarray, transposes: Sequence[bool] = (False,)) -> np.ndarray:
-    """Apply the matrix or its transpose to a block, in turn: (False, True) gives AᵀA·block."""
+def multiply(matrix: Matrix, block: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """The matrix, or its transpose, times a block. Only a sparse A·block keeps to a block's float32."""
     if isinstance(matrix, np.ndarray):
-        for transposed in transposes:
-            block = (block.T @ matrix).T if transposed else matrix @ block
-        return block
-    if tuple(transposes) == (False, True):
-        return gram_times(matrix, block)
-
-    def on_panel(panel: np.ndarray) -> np.ndarray:
-        for transposed in transposes:
-            out = empty_panels(1, matrix.shape[transposed])[0]
-            add_product(matrix, panel, out, transposed)
-            panel = out
-        return panel
-
-    panels = list(to_panels(block))
-    results = (
-        in_parallel(on_panel, panels) if matrix.nnz >= _THREADED_ENTRIES else list(map(on_panel, panels))
-    )
-    return from_panels(results, block.shape[1])
+        return (block.T @ matrix).T if transposed else matrix @ block
+    if transposed:
+        laid, out = as_block(block), zero_block(matrix.shape[1], block.shape[1])
+        in_parallel(lambda run: add_transposed_product(matrix, laid, out, run), _line_runs(matrix, laid))
+    else:
+        laid = as_block(block, _precision(block))
+        out = empty_block(matrix.shape[0], block.shape[1], laid.dtype)
+        in_parallel(lambda rows: fill_product(matrix, laid, out, rows), _row_runs(matrix, laid))
+    return out[:, : block.shape[1]]
 
 
 def gram_times(matrix: Matrix, block: np.ndarray, scale: float = 1.0) -> np.ndarray:
-    """scale · AᵀA·block."""
-    laid, parts = as_block(block), [matrix]
-    if not isinstance(matrix, np.ndarray) and matrix.nnz >= max(_THREADED_ENTRIES, 4 * len(block)):
-        middle = int(np.searchsorted(matrix.indptr, matrix.nnz // 2))
-        parts = [_row_range(matrix, 0, middle), _row_range(matrix, middle, matrix.shape[0])]
+    """scale · AᵀA·block. If A is sparse, in the block's precision."""
+    if isinstance(matrix, np.ndarray):
+        return ((matrix @ block * scale).T @ matrix).T
+    laid = as_block(block, _precision(block))
+    lines = _line_runs(matrix, laid)
+    # Threads that share out the rows need a total each, so they share out the lines if there are several.
+    by_rows = _row_runs(matrix, laid) if len(lines) == 1 and matrix.nnz >= 4 * len(block) else [ALL]
 
-    def product(part: Matrix) -> np.ndarray:
-        add_gram_product(part, laid, out := zero_block(*laid.shape), scale)
-        return out
+    def product(rows: slice) -> np.ndarray:
+        out = zero_block(len(laid), laid.shape[1], laid.dtype)
+        carried = zero_block(len(laid), laid.shape[1], laid.dtype) if laid.dtype == np.float32 else None
+        in_parallel(lambda run: add_gram_product(matrix, laid, out, scale, carried, rows, run), lines)
+        return out if carried is None else np.add(out, carried, out=out)
 
-    return functools.reduce(operator.iadd, in_parallel(product, parts))[:, : block.shape[1]]
+    return functools.reduce(operator.iadd, in_parallel(product, by_rows))[:, : block.shape[1]]
 
 
 def stack_rows(parts: Sequence[Matrix], width: int) -> Matrix:
@@ -134,8 +135,25 @@ def with_values(matrix: Matrix, values: np.ndarray) -> Matrix:
     return csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def _row_range(matrix: csr_array, start: int, stop: int) -> csr_array:
-    """Without a copy."""
-    part, offsets = csr_array((stop - start, matrix.shape[1])), matrix.indptr[start : stop + 1]
-    part.data, part.indices, part.indptr = matrix.data, matrix.indices, offsets
-    return part
+def _precision(block: np.ndarray) -> type:
+    return np.float32 if block.dtype == np.float32 else np.float64
+
+
+def _is_large(matrix: csr_array, laid: np.ndarray) -> bool:
+    return matrix.nnz * laid.strides[0] >= _THREADED_LINES * LINE_BYTES
+
+
+def _row_runs(matrix: csr_array, laid: np.ndarray) -> list[slice]:
+    """Two with as many entries each, if that is worth it."""
+    if not _is_large(matrix, laid):
+        return [ALL]
+    middle = int(np.searchsorted(matrix.indptr, matrix.indptr[-1] // 2))
+    return [slice(0, middle), slice(middle, None)]
+
+
+def _line_runs(matrix: csr_array, laid: np.ndarray) -> list[slice]:
+    """Runs of the block's columns. A processor fetches lines in pairs, so no two threads share a pair."""
+    step = _LINES_AT_A_TIME * LINE_BYTES // laid.itemsize
+    if not _is_large(matrix, laid):
+        return [ALL]
+    return [slice(first, first + step) for first in range(0, laid.shape[1], step)]

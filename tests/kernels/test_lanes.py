@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import qiray
-from qiray.kernels import _lanes
+from qiray.kernels import _threads
 
 
 def written(seed):
@@ -30,7 +30,7 @@ def written(seed):
 def test_two_lanes_write_what_one_would_with_any_number_of_cores(monkeypatch, seed):
     outcomes = []
     for cores in 1, 2:
-        monkeypatch.setattr(_lanes, "_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(_threads, "_cores", lambda cores=cores: cores)
         store, expected = written(seed)
         block, squares = store.to_matrix(), expected**2
         np.testing.assert_array_equal(block.values.toarray(), expected[np.ix_(block.rows, block.cols)])

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from qiray.data._values import Matrix
-from qiray.kernels._panels import WIDTH
+from qiray.kernels._lines import LINE_WIDTH
 from qiray.models.low_rank._loss import ZERO, allowed_loss, rounding_floor
 from qiray.models.low_rank._subject import Subject
+from qiray.sketch._basis import combination, coordinates_in
 from qiray.sketch._matrices import ROUNDOFF, multiply, triangle
 
 SPARE = 6
@@ -19,7 +20,7 @@ class Eigenpairs:
     """Orthonormal columns V, the energy of each in the matrix, and a bound on the solver's loss.
 
     Energies are squared singular values in units of the matrix's mass, so that no square overflows. Those of
-    zero are left out, and spare ones beyond the rank are kept.
+    zero are left out, and spare ones beyond the rank are kept. V is float32 if it was found so.
     """
 
     vectors: np.ndarray
@@ -31,7 +32,7 @@ class Eigenpairs:
 
 
 def block_width(rank: int) -> int:
-    return -(-(rank + max(SPARE, rank // 4)) // WIDTH) * WIDTH
+    return -(-(rank + max(SPARE, rank // 4)) // LINE_WIDTH) * LINE_WIDTH
 
 
 def solve_by_gram(subject: Subject, rank: int, eps: float, passes_left: float) -> Eigenpairs:
@@ -42,13 +43,13 @@ def solve_by_gram(subject: Subject, rank: int, eps: float, passes_left: float) -
     return found
 
 
-def through_rows(matrix: Matrix, left: np.ndarray, loss: float) -> Eigenpairs:
-    """Right singular vectors from left ones: those of UᵀA."""
-    projected = multiply(matrix, left, (True,))
-    values, rotation = np.linalg.eigh(projected.T @ projected)
-    if values[0] <= 1e-4 * values[-1]:  # would cost digits of orthogonality
-        return Eigenpairs(*_leading_singular(projected.T, left.shape[1]), loss)
-    return Eigenpairs(projected @ (rotation / np.sqrt(values))[:, ::-1], values[::-1], loss)
+def through_rows(transpose: Matrix, left: np.ndarray, loss: float) -> Eigenpairs:
+    """Right singular vectors from left ones, given Aᵀ: those of UᵀA."""
+    projected = multiply(transpose, left)
+    values, rotation = (part[..., ::-1] for part in np.linalg.eigh(coordinates_in([projected], projected)))
+    if values[-1] <= 1e-4 * values[0]:  # would cost digits of orthogonality
+        return Eigenpairs(*_leading_singular(projected.T.astype(float, copy=False), left.shape[1]), loss)
+    return Eigenpairs(combination([projected], rotation / np.sqrt(values)), values, loss)
 
 
 def drowned(found: Eigenpairs, rank: int, eps: float, mass: float) -> bool:

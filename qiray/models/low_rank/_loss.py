@@ -52,16 +52,19 @@ class Nystrom(NamedTuple):
     loss: float
 
 
-def nystrom(values: np.ndarray, coupling: np.ndarray, outside: float, rank: int, noise: float = 0) -> Nystrom:
+def nystrom(
+    values: np.ndarray, coupling: np.ndarray, outside: float, rank: int, noise: float = 0, blur: float = 0
+) -> Nystrom:
     """Better vectors from Ritz vectors W and their image Y = G·W = W·diag(values) + Q·coupling.
 
     G is at least Y·(WᵀY)⁻¹·Yᵀ. It is at most what it would be if every direction orthogonal to W had the
-    energy `outside`. The loss lies between the leading eigenvalues of the two. Those below `noise` are zero.
+    energy `outside`. The loss lies between the leading eigenvalues of the two. Those below `noise` are zero,
+    and each may be too small by `blur`.
     """
     real = values > max(ZERO * values[0], noise)
     if not real.any():
         return Nystrom(np.zeros(0), np.zeros((len(values) + len(coupling), 0)), np.zeros((len(values), 0)), 0)
-    roots = np.sqrt(values[real])
+    roots = np.sqrt(values[real] + blur)
     factor = np.concatenate([np.diag(values), coupling])[:, real] / roots
     weights, lengths, right = np.linalg.svd(factor, full_matrices=False)
     image_weights = np.zeros((len(values), len(roots)))

@@ -13,8 +13,8 @@ from qiray.client._snapshot import Changes
 from qiray.data._catalogue import Catalogue
 from qiray.data._keys import concat_keys, take_keys
 from qiray.data._values import Matrix
-from qiray.kernels._gram_products import add_gram_product, as_block, zero_block
-from qiray.kernels._panels import WIDTH
+from qiray.kernels._lines import LINE_WIDTH, as_block, zero_block
+from qiray.kernels._products import add_gram_product
 from qiray.kernels._threads import single_threaded_blas
 from qiray.models._alignment import over_columns
 from qiray.models.low_rank._direct import Eigenpairs
@@ -213,10 +213,10 @@ class Sums:
 
     def _norm_outside(self, delta: _Delta, power: int, rng: np.random.Generator, project: bool) -> float:
         """A bound on the change's norm: E‖Δᵖ·g‖² = Σ λ²ᵖ, which is at least the largest term."""
-        block = zero_block(len(self.columns), WIDTH)
+        block = zero_block(len(self.columns), LINE_WIDTH)
         rng.random(out=block)
         block -= 0.5
-        logarithm = np.log(12 * _UNLUCKY / WIDTH) / 2  # such entries have a variance of 1/12
+        logarithm = np.log(12 * _UNLUCKY / LINE_WIDTH) / 2  # such entries have a variance of 1/12
         for step in range(power + 1):
             block = self._change_times(delta, block) if step else block
             if project:
@@ -239,7 +239,7 @@ class Solved:
 
 
 def basis_width(rank: int) -> int:
-    return -(-(rank + min(max(rank, _LEAST_SPARE), _MOST_SPARE)) // WIDTH) * WIDTH
+    return -(-(rank + min(max(rank, _LEAST_SPARE), _MOST_SPARE)) // LINE_WIDTH) * LINE_WIDTH
 
 
 def _centre(sums: np.ndarray, rows: float, unit: float) -> np.ndarray:

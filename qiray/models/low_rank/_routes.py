@@ -121,8 +121,7 @@ def _from_all_rows(task: Task, subject: Subject) -> Outcome:
     elif _suits_gram(subject.width, block_width(rank)):
         pairs = direct.solve_by_gram(subject, rank, eps, task.passes_left)
     else:
-        shape, route = (subject.width, block_width(rank)), "passes"
-        pairs = iterate(subject.times, shape, rank, eps, task.rng, task.guess, 1, task.passes_left).pairs()
+        pairs, route = _iterated(task, subject, eps, task.passes_left), "passes"
     return Outcome(
         Attempt(pairs, _error(pairs, rank), route), subject.mass, subject.mean, subject.treatment.idf
     )
@@ -155,10 +154,16 @@ def _solve_held(task: Task, subject: Subject, weights: np.ndarray | None) -> Eig
         if not isinstance(matrix, np.ndarray) and cells > max(_DENSE_CELLS, 4 * matrix.nnz):
             if is_short(subject.width, width):
                 return direct.eigenpairs(subject.gram(), rank)
-            return iterate(subject.times, (subject.width, width), rank, eps, task.rng, task.guess).pairs()
+            return _iterated(task, subject, eps, np.inf)
         roots = np.ones(matrix.shape[0]) if weights is None else np.sqrt(weights)
         matrix = to_dense(matrix) - np.outer(roots, subject.sums / subject.rows)
     return solve_in_memory(matrix * subject.mass**-0.5, rank, eps, task.rng, task.guess)
+
+
+def _iterated(task: Task, subject: Subject, eps: float, steps: float) -> Eigenpairs:
+    shape, guess = (subject.width, block_width(task.rank)), task.guess
+    ways = {"single": subject.suits_single, "hold_guess": task.earlier is not None}
+    return iterate(subject.times, shape, task.rank, eps, task.rng, guess, 1, steps, **ways).pairs()
 
 
 def _suits_gram(columns: int, width: int) -> bool:

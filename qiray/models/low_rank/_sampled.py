@@ -12,7 +12,14 @@ from qiray.models.low_rank._direct import Eigenpairs, block_width, through_rows
 from qiray.models.low_rank._in_memory import solve_in_memory
 from qiray.models.low_rank._loss import allowed_loss, error_of, rounding_floor, sampling_loss, solver_loss
 from qiray.sketch._distinct import sample_columns, sample_rows
-from qiray.sketch._matrices import multiply, row_masses, scaled_rows, touched_columns
+from qiray.sketch._matrices import (
+    gram_times,
+    multiply,
+    row_masses,
+    scaled_rows,
+    touched_columns,
+    transpose,
+)
 
 SMALL_ENTRIES = 1 << 20
 """A store up to this size is read whole and solved in memory."""
@@ -20,10 +27,8 @@ SMALL_ENTRIES = 1 << 20
 _PILOT_ENTRIES = 1 << 16
 _MAX_SAMPLE_ENTRIES = 1 << 25
 _MAX_SAMPLE_SHARE = 0.3  # of the entries; beyond it passes are cheaper
-_SOLVER_SHARE, _PILOT_SHARE = (
-    0.1,
-    0.4,
-)  # of eps, for solving on a sample, and on the first, which seldom stands
+_SOLVER_SHARE = 0.1  # of eps, for solving on a sample
+_PILOT_SHARE = 0.4  # the same for the first, which seldom stands
 _CHECKED_SHARE, _FEW_CHECKED = 3, 8000  # the rows that measure a subspace are a third of those that chose it
 _DEVIATIONS = 2.326  # passed by chance once in a hundred times
 
@@ -136,7 +141,7 @@ def _fit(
     else:
         narrow = sample_columns(matrix, n_cols, rng)
         found, columns = _through_columns(matrix, narrow, rank, eps, rng), narrow.shape[1]
-    masses, scores = row_masses(matrix), multiply(matrix, found.vectors)
+    masses, scores = row_masses(matrix), multiply(matrix, found.vectors).astype(float)
     mean, seen, unseen = sampling_loss(found.values, scores, masses, drawn.inclusion, rank, rng)
     mass = float(masses.sum())
     allowed = max(
@@ -146,7 +151,7 @@ def _fit(
     )
     # The first loss falls as 1/rows for wide spectral gaps, and as 1/√rows for none; the second as 1/rows².
     shortfall = (seen / allowed) ** 1.05 + (unseen / allowed) ** 0.5
-    vectors = np.zeros((snapshot.shape[1], found.vectors.shape[1]))
+    vectors = np.zeros((snapshot.shape[1], found.vectors.shape[1]), found.vectors.dtype)
     vectors[touched] = found.vectors
     deviation = drawn.deviation(row_masses(scores[:, :rank]))
     sizes = len(masses), columns
@@ -163,7 +168,7 @@ def _checked(
         return fitted
     size = min(fitted.sampled[0], max(fitted.sampled[0] // _CHECKED_SHARE, _FEW_CHECKED))
     drawn, vectors = _Drawn.of(snapshot, size, rng), fitted.pairs.vectors[:, :rank]
-    squares, mass = multiply(drawn.matrix, vectors) ** 2, float(row_masses(drawn.matrix).sum())
+    squares, mass = multiply(drawn.matrix, vectors).astype(float) ** 2, float(row_masses(drawn.matrix).sum())
     energies = squares.sum(axis=1)
     # On average the best energy is below that in the first sample, so the drop shows what the bound missed.
     drop = fitted.pairs.energy(rank) / fitted.mass - energies.sum() / mass
@@ -193,8 +198,8 @@ def _through_columns(
 ) -> Eigenpairs:
     """Left singular vectors from the sampled columns, and then the whole sampled rows projected on them."""
     inner = solve_in_memory(narrow, rank, _SOLVER_SHARE * eps, rng)
-    found = through_rows(matrix, multiply(narrow, inner.vectors) / np.sqrt(inner.values), 0)
-    images = multiply(matrix, found.vectors, (False, True))
+    found = through_rows(transpose(matrix), multiply(narrow, inner.vectors) / np.sqrt(inner.values), 0)
+    images = gram_times(matrix, found.vectors)
     values, rotation = (part[..., ::-1] for part in np.linalg.eigh(found.vectors.T @ images))
     vectors, values = found.vectors @ rotation, np.maximum(values, 0)
     residuals = np.linalg.norm(images @ rotation - vectors * values, axis=0)

@@ -1,5 +1,7 @@
 """The matrix that a fit approximates: the stored one, perhaps weighted and centred."""
 
+import functools
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -10,8 +12,12 @@ from qiray._errors import EmptyStoreError
 from qiray.client._snapshot import Snapshot
 from qiray.data._row_data import RowData
 from qiray.data._values import Matrix
-from qiray.kernels._gram_products import add_gram_product, as_block, zero_block
+from qiray.kernels._lines import as_block, empty_block, zero_block
+from qiray.kernels._products import add_gram_product
 from qiray.models.low_rank._treatment import ColumnSummary, Summarise, Treatment, Weighting
+from qiray.shard._passes import MOST_BORROWING_VECTORS
+from qiray.shard._placement import Placement
+from qiray.sketch._basis import combination, coordinates_in
 from qiray.sketch._jobs import Gram, Summed, Triangle
 from qiray.sketch._matrices import gram, gram_times, scaled_rows, to_dense
 
@@ -77,6 +83,14 @@ class Subject:
         return self.source.shape[1]
 
     @property
+    def suits_single(self) -> bool:
+        """Whether products gain from float32, and centring leaves it enough digits."""
+        dense = (
+            self.source.dense if isinstance(self.source, Snapshot) else isinstance(self.source, np.ndarray)
+        )
+        return not dense and self.uncentred_share <= 2
+
+    @property
     def mean(self) -> np.ndarray | None:
         if self.sums is None:
             return None
@@ -88,13 +102,16 @@ class Subject:
         return 1 if self.sums is None else 1 + float(self._centre() @ self._centre())
 
     def times(self, block: np.ndarray) -> np.ndarray:
-        """MᵀM · block. One pass."""
+        """MᵀM · block, in float32 if the block is. One pass."""
         if isinstance(self.source, Snapshot):
-            job = _GramTimes(self.treatment, as_block(block), 1 / self.mass)
-            image = self.source.fold(job)[:, : block.shape[1]]
+            job = _GramTimes(self.treatment, as_block(block, block.dtype), 1 / self.mass)
+            image = functools.reduce(np.add, self.source.fold(job))[:, : block.shape[1]]
         else:
             image = gram_times(self.source, block, 1 / self.mass)
-        return image if self.sums is None else image - np.outer(self._centre(), self._centre() @ block)
+        if self.sums is None:
+            return image
+        centre = self._centre()[:, None].astype(block.dtype)
+        return image - combination([centre], coordinates_in([centre], block))
 
     def gram(self) -> np.ndarray:
         """MᵀM. One pass."""
@@ -121,21 +138,39 @@ def passes_to_prepare(weighting: Weighting | None, center: bool) -> int:
 
 @dataclass(frozen=True)
 class _GramTimes(Summed):
+    """The total is a stack of parts: one, or in float32 two until it is placed."""
+
     treatment: Treatment
     block: np.ndarray
     scale: float
     labelled: ClassVar[bool] = False
 
     @property
+    def borrows(self) -> bool:
+        plain = self.treatment.weighting is None and self.treatment.shift is None
+        return plain and self.block.shape[1] <= MOST_BORROWING_VECTORS
+
+    @property
     def size(self) -> int:
-        return self.block.size // 8  # no work on the whole total for each chunk
+        return self.block.size
 
     def start(self) -> np.ndarray:
-        return zero_block(*self.block.shape)
+        rows, width = self.block.shape
+        parts = 8 // self.block.itemsize
+        return zero_block(parts * rows, width, self.block.dtype).reshape(parts, rows, width)
 
     def add(self, total: np.ndarray, rows: RowData) -> np.ndarray:
-        add_gram_product(self.treatment(rows.values), self.block, total, self.scale)
+        add_gram_product(self.treatment(rows.values), self.block, total[0], self.scale, *total[1:])
         return total
+
+    def over(self, positions: np.ndarray) -> "_GramTimes":
+        block = empty_block(len(positions), self.block.shape[1], self.block.dtype)
+        return replace(self, block=np.take(self.block, positions, axis=0, out=block, mode="clip"))
+
+    def placed(self, total: np.ndarray, placement: Placement) -> np.ndarray:
+        out = np.empty_like(self.block)
+        placement.spread(functools.reduce(operator.iadd, total), out)
+        return out[None]
 
 
 @dataclass(frozen=True)

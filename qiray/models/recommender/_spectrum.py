@@ -12,7 +12,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from qiray.data._row_data import RowData
-from qiray.kernels._gram_products import add_gram_product, as_block, zero_block
+from qiray.kernels._lines import as_block, zero_block
+from qiray.kernels._products import add_gram_product
 from qiray.kernels._threads import in_parallel
 from qiray.models.recommender._census import Degrees
 from qiray.models.recommender._feedback import Feedback, power, row_degrees

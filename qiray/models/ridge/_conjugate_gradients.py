@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from qiray.kernels._descent import PRODUCTS, advance, finish_gradient, turn
-from qiray.kernels._intrinsics import PANEL_WIDTH
+from qiray.kernels._lines import LINE_WIDTH
 from qiray.models.ridge._passes import Residuals
 from qiray.models.ridge._preconditioner import Conditioning, Guide, Preconditioner
 from qiray.models.ridge._problem import NOISE, Problem, Solution, lengths, relative_errors
@@ -56,7 +56,7 @@ def solve_iteratively(
 def output_groups(problem: Problem) -> Iterator[slice]:
     """Outputs to solve together, so that the vectors take about the data's memory. All, if passes are few."""
     numbers = max(_GROUP_NUMBERS, (problem.entries + problem.rows * problem.outputs) // 32)
-    size = PANEL_WIDTH * max(1, numbers // (PANEL_WIDTH * problem.width))
+    size = LINE_WIDTH * max(1, numbers // (LINE_WIDTH * problem.width))
     size = size if problem.passes_left == math.inf else problem.outputs
     return (slice(first, first + size) for first in range(0, problem.outputs, size))
 

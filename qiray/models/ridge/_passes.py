@@ -1,6 +1,6 @@
 """The sums over rows that ridge needs. All are over the design [1, A, B], less a shift."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -8,7 +8,10 @@ from scipy import sparse
 
 from qiray.data._row_data import RowData
 from qiray.data._values import Matrix
-from qiray.kernels._design import ALL_ROWS, add_pairs, add_residual_sums, design_rows, shift_columns
+from qiray.kernels._design import FEW_OUTPUTS, add_pairs, add_residual_sums, design_rows, shift_columns
+from qiray.kernels._loose_rows import ALL
+from qiray.shard._passes import MOST_BORROWING_VECTORS
+from qiray.shard._placement import Placement
 from qiray.sketch._jobs import Summed, Triangle
 from qiray.sketch._matrices import scaled_rows, squared, to_dense
 
@@ -146,6 +149,10 @@ class Residuals(Summed):
         return self.outputs is not None
 
     @property
+    def borrows(self) -> bool:
+        return not len(self.shift.columns) and self.coef.shape[1] <= MOST_BORROWING_VECTORS
+
+    @property
     def size(self) -> int:
         return self.coef.size
 
@@ -156,6 +163,15 @@ class Residuals(Summed):
         return self.add_shifted(
             total, self.shift.features(rows.values), np.asarray(rows.weights), self.targets(rows)
         )
+
+    def over(self, positions: np.ndarray) -> "Residuals":
+        return replace(self, coef=self.coef.take(positions, axis=0))
+
+    def placed(self, total: np.ndarray, placement: Placement) -> np.ndarray:
+        out = np.empty((len(self.coef) + 2, self.coef.shape[1]))
+        out[0], out[-1] = total[0], total[-1]
+        placement.spread(total[1:-1], out[1:-1])
+        return out
 
     def targets(self, rows: RowData) -> np.ndarray | None:
         if self.outputs is None:
@@ -168,9 +184,11 @@ class Residuals(Summed):
         values: Matrix,
         weights: np.ndarray,
         targets: np.ndarray | None,
-        rows: slice = ALL_ROWS,
+        rows: slice = ALL,
     ) -> np.ndarray:
-        if not isinstance(values, np.ndarray) or (self.coef.shape[1] == 1 and total.dtype == np.float64):
+        if not isinstance(values, np.ndarray) or (
+            self.coef.shape[1] <= FEW_OUTPUTS and total.dtype == np.float64
+        ):
             add_residual_sums(values, weights, targets, self.coef, self.offset, total, rows)
             return total
         residuals = values[rows] @ self.coef - self.offset - (0 if targets is None else targets[rows])

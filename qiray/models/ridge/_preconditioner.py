@@ -173,7 +173,7 @@ def _sampled_directions(problem: Problem, guide: Guide, alpha: float) -> np.ndar
     scales = np.sqrt(np.where(masses + alpha > 0, masses + alpha, 1))
 
     def combine(rows: np.ndarray) -> np.ndarray:
-        return (multiply(values, roots * rows, (True,)) - np.outer(means, roots.T @ rows)) / scales
+        return (multiply(values, roots * rows, transposed=True) - np.outer(means, roots.T @ rows)) / scales
 
     block = combine(guide.mixes) / scales
     block = combine(np.linalg.qr(roots * (multiply(values, block) - means @ block)).Q)

@@ -56,6 +56,10 @@ def refined(
 class _LongResiduals(Residuals):
     """In the platform's extended precision, which large residuals beside nearly dependent columns need."""
 
+    @property
+    def borrows(self) -> bool:
+        return False
+
     def start(self) -> np.ndarray:
         return super().start().astype(np.longdouble)
 

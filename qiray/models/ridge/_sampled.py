@@ -101,7 +101,9 @@ def fit_low_rank_sample(
 ) -> Assessed | None:
     """If a few `mixes` of the sampled rows nearly span them all, solve in that span. Else None."""
     values, features, targets = sample.rows.values, whole.features, whole.targets
-    spanning = multiply(values, mixes / np.sqrt(np.maximum(row_masses(values), 1e-300))[:, None], (True,))
+    spanning = multiply(
+        values, mixes / np.sqrt(np.maximum(row_masses(values), 1e-300))[:, None], transposed=True
+    )
     squares, rotation = np.linalg.eigh(spanning.T @ spanning)
     kept = squares > max(NOISE * len(squares) * squares[-1], _SPECTRAL_GAP * squares[0])
     if kept.all() or not kept.any():

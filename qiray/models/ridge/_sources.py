@@ -68,7 +68,11 @@ class Held:
         rows = self.rows
         if isinstance(job, Residuals):  # a step of an iteration, so worth making without a copy
             return _sweep(job, self.shifted(job.shift), np.asarray(rows.weights), job.targets(rows))  # type: ignore[return-value]
-        return run_pass(job, len(rows), rows.values.size, lambda start, stop: rows.take(slice(start, stop)))
+
+        def add(total: Total, start: int, stop: int) -> Total:
+            return job.add(total, rows.take(slice(start, stop)))
+
+        return run_pass(job, add, len(rows), rows.values.size)
 
 
 def _sweep(job: Residuals, values: Matrix, weights: np.ndarray, targets: np.ndarray | None) -> np.ndarray:
