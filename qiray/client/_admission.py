@@ -11,6 +11,7 @@ from qiray.data._batches import Batch, Declare, DeleteColumns, DeleteRows, Entri
 from qiray.data._catalogue import Catalogue
 from qiray.data._keys import Keys, KeyType, check_key_type, key_type
 from qiray.data._schema import Schema
+from qiray.kernels._threads import in_halves
 
 NOT_A_COLUMN = "which is not a column of this dense store; add it with store.add_columns"
 
@@ -96,10 +97,19 @@ def _check_block(batch: Rows, schema: Schema) -> None:
         )
 
 
+def _without_negative_zeros(block: np.ndarray) -> np.ndarray:
+    """One would count as an entry. As an integer it is the least of all, so it is quick to look for."""
+    if block.dtype == np.float64 and block.flags.c_contiguous:
+        bits = block.view(np.int64)
+        if min(in_halves(lambda run: bits[run].min(initial=0), len(bits), bits.size)) > -(2**63):
+            return block
+    return np.add(block, 0.0, order="C")
+
+
 def _as_dense(batch: Rows, columns: Catalogue) -> Rows:
     block = batch.block
     if isinstance(block, np.ndarray):
-        block = np.add(block, 0.0, order="C")  # a -0.0 would count as an entry
+        block = _without_negative_zeros(block)
     else:
         entries, block = block.tocoo(), np.zeros(block.shape)
         block[entries.coords] = np.where(entries.data == 0, -0.0, entries.data)

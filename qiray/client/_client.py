@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -26,12 +26,21 @@ from qiray.data._schema import Schema
 from qiray.data._values import Matrix
 from qiray.kernels._csr import unchecked_csr
 from qiray.kernels._hashing import split_by_shard
+from qiray.shard._columns import ColumnList
 from qiray.shard._shard import Backing, Cut, Shard, Terms
 from qiray.shard._traffic import Question, Survey
 
 Result = TypeVar("Result")
 
 _SNAPSHOT_ATTEMPTS = 5
+
+
+class Listener(Protocol):
+    """Hears of the columns of each shard that a read goes to, if they are not those that it knows."""
+
+    def known_edition(self, shard: int) -> tuple[str, int] | None: ...
+
+    def hear(self, shard: int, news: ColumnList | None) -> None: ...
 
 
 class Client:
@@ -133,7 +142,12 @@ class Client:
         return values
 
     def gather(
-        self, rows: Keys, cols: "Keys | None" = None, *, onto: Catalogue | None = None
+        self,
+        rows: Keys,
+        cols: "Keys | None" = None,
+        *,
+        onto: Catalogue | None = None,
+        listener: Listener | None = None,
     ) -> tuple[np.ndarray, Matrix, Catalogue]:
         """Which rows exist, and all of them (empty if absent) over `cols` or the columns that they touch.
 
@@ -142,9 +156,19 @@ class Client:
         """
         groups, wanted = self._groups(rows), None if cols is None else self._for_shards(cols)
         parts = collect(
-            self.backend.submit(shard, Shard.gather, take_keys(rows, group), wanted)
+            self.backend.submit(
+                shard,
+                Shard.gather,
+                take_keys(rows, group),
+                wanted,
+                listener is not None,
+                listener.known_edition(shard) if listener else None,
+            )
             for shard, group in groups.items()
         )
+        for shard, part in zip(groups, parts, strict=True):
+            if listener:
+                listener.hear(shard, part.news)
         blocks = [part.values for part in parts]
         if cols is not None:
             columns = Catalogue(cols)

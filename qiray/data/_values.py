@@ -11,10 +11,12 @@ from scipy import sparse
 from qiray._errors import InputError
 from qiray.data._arrays import as_arrow
 from qiray.data._keys import brief, is_scalar
+from qiray.kernels._threads import in_parallel
 
 MAX_MAGNITUDE = 1e100
 MAX_DRAWS = 100_000_000
 MAX_EMPTY_KEYS = 20_000_000
+_CACHED_NUMBERS = 1 << 18
 
 Matrix: TypeAlias = "np.ndarray | sparse.csr_array"
 
@@ -135,11 +137,20 @@ def _refuse_times(table: Any, what: str) -> None:
 
 
 def _first_refused(numbers: np.ndarray) -> int | None:
-    # As a float32, the limit itself would be infinite.
-    limit = np.float64(MAX_MAGNITUDE)
-    if numbers.size == 0 or (numbers.min() >= -limit and numbers.max() <= limit):
-        return None
-    return int(np.argmin((numbers >= -limit) & (numbers <= limit)))
+    limit = np.float64(MAX_MAGNITUDE)  # as a float32, it would be infinite
+
+    def is_within(part: np.ndarray) -> bool:
+        return bool(part.size == 0 or (part.min() >= -limit and part.max() <= limit))
+
+    if numbers.size <= _CACHED_NUMBERS:
+        within = is_within(numbers)
+    else:  # in pieces, so that memory is read once for both ends
+        lines = numbers.T if numbers.flags.f_contiguous else numbers
+        step = max(1, _CACHED_NUMBERS * len(lines) // lines.size)
+        within = all(
+            in_parallel(lambda first: is_within(lines[first : first + step]), range(0, len(lines), step))
+        )
+    return None if within else int(np.argmin((numbers >= -limit) & (numbers <= limit)))
 
 
 def _show_position(position: int, shape: tuple[int, ...]) -> str:

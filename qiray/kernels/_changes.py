@@ -11,12 +11,22 @@ OPERATIONS = {"set": SET, "add": ADD, "delete": DELETE}
 
 
 class Changes(NamedTuple):
-    """Each written entry's value before and after, and the distinct rows with their new masses."""
+    """The written entries, in an order that keeps each row's own; and the distinct rows' new masses."""
 
+    entry_rows: np.ndarray
+    entry_cols: np.ndarray
     before: np.ndarray
     after: np.ndarray
     rows: np.ndarray
     masses: np.ndarray
+
+    @classmethod
+    def room_for(cls, rows: np.ndarray, cols: np.ndarray) -> "Changes":
+        count = len(rows)
+        return cls(rows, cols, np.empty(count), np.empty(count), np.empty(count, np.int64), np.empty(count))
+
+    def with_rows(self, count: int) -> "Changes":
+        return Changes(*self[:4], self.rows[:count], self.masses[:count])
 
 
 @routine

@@ -5,6 +5,7 @@ import numpy as np
 from qiray.kernels._growable import Growable
 from qiray.kernels._intrinsics import prefetch
 from qiray.kernels._jit import frozen, kernel, routine
+from qiray.kernels._threads import in_halves
 
 _COUNT, _HIGH, _LOW, _SLACK = range(4)
 _AHEAD = 16
@@ -50,12 +51,16 @@ class ColumnMasses:
     def record_dense(self, block: np.ndarray, sign: int) -> None:
         """Follow dense rows that come (+1) or go (-1)."""
         block = frozen(block, np.float64)
-        sums = np.ascontiguousarray(self._sums.array[: block.shape[1]].T)  # by field, to vectorise
-        counted = sums[_COUNT].sum()
-        _record_dense(*sums, block, block.view(np.int64), float(sign))
-        self.entries += int(sums[_COUNT].sum() - counted)
-        sums[:, sums[_COUNT] == 0] = 0
-        self._sums.array[: block.shape[1]] = sums.T
+        table = self._sums.array[: block.shape[1]]
+
+        def summed(run: slice) -> np.ndarray:
+            sums = np.zeros((4, block.shape[1]))  # by field, to vectorise
+            _sum_dense(*sums, block[run], block[run].view(np.int64))
+            return sums
+
+        for sums in in_halves(summed, len(block), block.size):
+            self.entries += sign * int(sums[_COUNT].sum())
+            _merge(table, sums, float(sign))
 
 
 @routine
@@ -99,19 +104,30 @@ def _record(
 
 
 @kernel
-def _record_dense(
+def _sum_dense(
     counts: np.ndarray,
     high: np.ndarray,
     low: np.ndarray,
     slack: np.ndarray,
     block: np.ndarray,
     bits: np.ndarray,
-    sign: float,
 ) -> None:
     for i in range(len(block)):
         for j in range(block.shape[1]):
-            total, lost = two_sum(high[j], sign * (block[i, j] * block[i, j]))
+            total, lost = two_sum(high[j], block[i, j] * block[i, j])
             lost += low[j]
             high[j], low[j] = total, lost
             slack[j] += abs(lost)
-            counts[j] += sign if bits[i, j] != 0 else 0.0
+            counts[j] += 1.0 if bits[i, j] != 0 else 0.0
+
+
+@kernel
+def _merge(table: np.ndarray, parts: np.ndarray, sign: float) -> None:
+    for j in range(len(table)):
+        sums = table[j]
+        _accumulate(sums, sign * parts[_HIGH, j])
+        _accumulate(sums, sign * parts[_LOW, j])
+        sums[_SLACK] += parts[_SLACK, j]
+        sums[_COUNT] += sign * parts[_COUNT, j]
+        if sums[_COUNT] == 0:
+            sums[_HIGH] = sums[_LOW] = sums[_SLACK] = 0.0

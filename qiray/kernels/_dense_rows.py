@@ -52,13 +52,9 @@ class DenseRows:
         return self._lengths.array[rows]
 
     def write(self, operation: int, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> Changes:
-        count = len(rows)
-        changes = Changes(np.empty(count), np.empty(count), np.empty(count, np.int64), np.empty(count))
-        touched = _write(
-            self._values.array, self._trees.array, self._lengths.array, self._touched.array, operation,
-            frozen(rows, np.int64), frozen(cols, np.int64), frozen(values, np.float64), *changes,
-        )  # fmt: skip
-        return changes._replace(rows=changes.rows[:touched], masses=changes.masses[:touched])
+        changes = Changes.room_for(frozen(rows, np.int64), frozen(cols, np.int64))
+        memory = self._values.array, self._trees.array, self._lengths.array, self._touched.array
+        return changes.with_rows(_write(*memory, operation, frozen(values, np.float64), *changes))
 
     def fill(self, rows: np.ndarray, block: np.ndarray) -> np.ndarray:
         masses = np.empty(len(rows))
@@ -116,9 +112,9 @@ def _write(
     lengths: np.ndarray,
     is_touched: np.ndarray,
     operation: int,
+    values: np.ndarray,
     rows: np.ndarray,
     cols: np.ndarray,
-    values: np.ndarray,
     before: np.ndarray,
     after: np.ndarray,
     touched: np.ndarray,

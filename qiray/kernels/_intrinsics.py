@@ -56,6 +56,32 @@ def first_match(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @operation
+def natural(typing_context: Any, number: Any) -> Any:
+    """An integer that is known not to be negative. As an index it then needs no test for wrapping round."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.and_(arguments[0], arguments[0].type(2**63 - 1))
+
+    return types.int64(types.int64), generate
+
+
+@operation
+def window(typing_context: Any, array: Any, start: Any, length: Any) -> Any:
+    """array[start : start + length] of a contiguous 1-D array, without the many tests that a slice makes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole, first, count = arguments
+        part = context.make_array(signature.return_type)(context, builder, whole)
+        part.data, part.nitems = builder.gep(part.data, [first]), count
+        part.shape = cgutils.pack_array(builder, [count])
+        return part._getvalue()
+
+    return (
+        (array(array, types.intp, types.intp), generate) if (array.ndim, array.layout) == (1, "C") else None
+    )
+
+
+@operation
 def copy(typing_context: Any, source: Any, destination: Any) -> Any:
     """All of a contiguous 1-D array to the start of another of its type. The two may overlap."""
 

@@ -30,32 +30,32 @@ def is_scattered(rows: np.ndarray) -> bool:
 class Run:
     """Entries that are being applied in order to sparse rows. It pauses when the pool has no more room."""
 
-    def __init__(
-        self,
-        operation: int,
-        rows: np.ndarray,
-        cols: np.ndarray,
-        values: np.ndarray,
-        out: Changes | None = None,
-    ) -> None:
-        self._entries = operation, rows, cols, values
-        self._changes = out or _room_for_changes(len(rows))
+    def __init__(self, operation: int, values: np.ndarray, changes: Changes) -> None:
+        """`changes` has the entries' places, and room for the rest."""
+        self._operation, self._values, self._changes = operation, values, changes
         self._seen: np.ndarray | None = None
         self.done = self._settled = 0
 
     @property
     def changes(self) -> Changes:
-        before, after, rows, masses = self._changes
-        return Changes(before, after, rows[: self._settled], masses[: self._settled])
+        return self._changes.with_rows(self._settled)
 
     def advance(self, pool: Pool, records: np.ndarray, state: np.ndarray) -> bool:
         """Returns whether it has finished."""
-        rows = self._entries[1]
+        rows = self._changes.entry_rows
         if self._seen is None:
             self._seen = np.zeros(1 << min(len(rows).bit_length(), 16), np.int32)
             writes.count_pending(records, rows)
         self.done, self._settled = writes.write(
-            pool, records, state, *self._entries, self.done, self._settled, *self._changes, self._seen
+            pool,
+            records,
+            state,
+            self._operation,
+            self._values,
+            self.done,
+            self._settled,
+            *self._changes,
+            self._seen,
         )
         return self.done == len(rows)
 
@@ -65,15 +65,14 @@ class Lanes:
 
     def __init__(self, operation: int, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> None:
         dealt = [np.empty_like(array) for array in (rows, cols, values)]
-        self._places = np.empty(len(rows), np.int64)
         shift = max(int(rows.max()).bit_length() - _BUCKET_BITS, 0)
         starts = np.zeros((1 << _BUCKET_BITS) + 1, np.int64)
-        _deal(rows, cols, values, shift, starts, self._places, *dealt)
+        _deal(rows, cols, values, shift, starts, *dealt)
         cut = int(starts[np.argmin(abs(2 * starts - len(rows)))])
         rows, cols, values = (frozen(array, array.dtype) for array in dealt)
-        self._out = out = _room_for_changes(len(rows))
+        self._out = out = Changes.room_for(rows, cols)
         self.runs = [
-            Run(operation, rows[part], cols[part], values[part], Changes(*(array[part] for array in out)))
+            Run(operation, values[part], Changes(*(array[part] for array in out)))
             for part in (slice(cut), slice(cut, None))
         ]
 
@@ -96,16 +95,11 @@ class Lanes:
         return float(state[TOP] - end) / max(second.done, 1)
 
     def changes(self) -> Changes:
-        """Once both have finished: in the order of the batch."""
-        before, after, rows, masses = self._out
-        first, second = (run.changes for run in self.runs)
+        """Once both have finished."""
+        out, (first, second) = self._out, (run.changes for run in self.runs)
         middle, end = len(first.rows), len(first.rows) + len(second.rows)
-        rows[middle:end], masses[middle:end] = second.rows, second.masses
-        return Changes(before.take(self._places), after.take(self._places), rows[:end], masses[:end])
-
-
-def _room_for_changes(count: int) -> Changes:
-    return Changes(np.empty(count), np.empty(count), np.empty(count, np.int64), np.empty(count))
+        out.rows[middle:end], out.masses[middle:end] = second.rows, second.masses
+        return out.with_rows(end)
 
 
 @kernel
@@ -115,7 +109,6 @@ def _deal(
     values: np.ndarray,
     shift: int,
     starts: np.ndarray,
-    places: np.ndarray,
     dealt_rows: np.ndarray,
     dealt_cols: np.ndarray,
     dealt_values: np.ndarray,
@@ -129,6 +122,6 @@ def _deal(
         bucket = np.uint64(rows[i] >> shift)
         place = np.uint64(starts[bucket])
         starts[bucket] += 1
-        places[i], dealt_rows[place], dealt_cols[place] = place, rows[i], cols[i]
+        dealt_rows[place], dealt_cols[place] = rows[i], cols[i]
         if len(values):
             dealt_values[place] = values[i]

@@ -94,6 +94,35 @@ def plus_scaled(typing_context: Any, line: Any, scale: Any, other: Any) -> Any:
     return line(line, types.float64, line), generate
 
 
+@operation
+def plus_squares(typing_context: Any, line: Any, other: Any, count: Any) -> Any:
+    """line + the squares of the first `count` of `other`, whatever the rest of that holds."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        total, term, wanted = arguments
+        width = term.type.count
+        places = ir.VectorType(wanted.type, width)(list(range(width)))
+        term = builder.select(
+            builder.icmp_signed("<", places, repeated(builder, wanted, width)), term, term.type(None)
+        )
+        return builder.fadd(total, builder.fmul(term, term, flags=["contract"]), flags=["contract"])
+
+    return line(line, line, types.intp), generate
+
+
+@operation
+def sum_of(typing_context: Any, line: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        parts = [
+            builder.extract_element(arguments[0], ir.IntType(32)(i)) for i in range(arguments[0].type.count)
+        ]
+        while (half := len(parts) // 2) > 0:
+            parts = [builder.fadd(*pair) for pair in zip(parts[:half], parts[half:], strict=True)]
+        return parts[0]
+
+    return line.dtype(line), generate
+
+
 @routine
 def add_scaled(out: np.ndarray, index: int, scale: float, line: Any) -> None:
     store(out, index, plus_scaled(load(out, index), scale, line))

@@ -9,8 +9,9 @@ shorter one is scanned. The header holds the segment's size and its row's slot, 
 import numpy as np
 
 from qiray.kernels import _row_tree
-from qiray.kernels._intrinsics import MATCH_WIDTH, copy, first_match
+from qiray.kernels._intrinsics import MATCH_WIDTH, copy, first_match, natural, window
 from qiray.kernels._jit import routine, subroutine, view
+from qiray.kernels._lines import LINE_WIDTH, load, plus_squares, sum_of, zero_line
 
 SHORT = 64
 SLOT_BITS = 31
@@ -45,26 +46,22 @@ def first_value(start: int, capacity: int) -> int:
 
 @view
 def columns(pool: Pool, start: int, length: int) -> np.ndarray:
-    first = first_column(start)
-    return pool[2][first : first + length]
+    return window(pool[2], first_column(start), length)
 
 
 @view
 def values(pool: Pool, start: int, capacity: int, length: int) -> np.ndarray:
-    first = first_value(start, capacity)
-    return pool[1][first : first + length]
+    return window(pool[1], first_value(start, capacity), length)
 
 
 @view
 def tree(pool: Pool, start: int, capacity: int) -> np.ndarray:
-    first = start + 1 + capacity + capacity // 2
-    return pool[1][first : first + (capacity // 8 if capacity > SHORT else 0)]
+    return window(pool[1], first_value(start, capacity) + capacity, capacity >> 3 if capacity > SHORT else 0)
 
 
 @view
 def table(pool: Pool, start: int, capacity: int) -> np.ndarray:
-    first = 2 * (start + 1 + capacity + capacity // 2 + capacity // 8)
-    return pool[2][first : first + capacity * 3 // 2]
+    return window(pool[2], 2 * (first_value(start, capacity) + capacity + (capacity >> 3)), capacity * 3 >> 1)
 
 
 @routine
@@ -78,7 +75,7 @@ def home(column: int, cells: int) -> int:
 def cell_of(cells: np.ndarray, stored: np.ndarray, column: int) -> int:
     """The cell that holds the column's position, or the empty one where it would go."""
     cell = home(column, len(cells))
-    while cells[cell] >= 0 and stored[cells[cell]] != column:
+    while cells[natural(cell)] >= 0 and stored[natural(cells[natural(cell)])] != column:
         cell = cell + 1 if cell + 1 < len(cells) else 0
     return cell
 
@@ -88,12 +85,25 @@ def find(pool: Pool, start: int, capacity: int, length: int, column: int) -> int
     """The column's position in the row, or -1."""
     if capacity > SHORT:
         cells = table(pool, start, capacity)
-        return cells[cell_of(cells, columns(pool, start, length), column)]
-    for first in range(0, length, MATCH_WIDTH):  # may read past the row, so the pool is padded
-        found = first_match(pool[2], 2 * start + 2 + first, column)
-        if found < MATCH_WIDTH:
-            return first + found if first + found < length else -1
+        return cells[natural(cell_of(cells, columns(pool, start, length), column))]
+    stored, last = first_column(start), length - 1 & -MATCH_WIDTH
+    for first in range(0, length, 2 * MATCH_WIDTH):  # may read past the row, so the pool is padded
+        found = first_match(pool[2], stored + first, column)
+        later = MATCH_WIDTH + first_match(pool[2], stored + min(first + MATCH_WIDTH, last), column)
+        found = first + (found if found < MATCH_WIDTH else later)
+        if found < first + 2 * MATCH_WIDTH:
+            return found if found < length else -1
     return -1
+
+
+@routine
+def short_mass(pool: Pool, start: int, capacity: int, length: int) -> float:
+    """Four lines at a time, repeating the last: a loop that mispredicts costs more. May read past the row."""
+    first, last, total = first_value(start, capacity), length - 1 & -LINE_WIDTH, zero_line(pool[1])
+    for group in range(0, length, 4 * LINE_WIDTH):
+        for done in group, group + LINE_WIDTH, group + 2 * LINE_WIDTH, group + 3 * LINE_WIDTH:
+            total = plus_squares(total, load(pool[1], first + min(done, last)), length - done)
+    return sum_of(total)
 
 
 @subroutine

@@ -49,7 +49,7 @@ class SparseRows:
         """Apply entries in order."""
         rows, cols, values = frozen(rows, np.int64), frozen(cols, np.int64), frozen(values, np.float64)
         if not is_scattered(rows):
-            return self._finish(Run(operation, rows, cols, values))
+            return self._finish(Run(operation, values, Changes.room_for(rows, cols)))
         lanes, stretch = Lanes(operation, rows, cols, values), int(0.55 * self._appetite * len(rows))
         if self._state[TOP] + 2 * stretch > self._limit:
             self._make_room(2 * stretch)

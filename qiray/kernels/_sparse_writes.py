@@ -5,7 +5,7 @@ import numpy as np
 from qiray.kernels import _row_tree as row_tree
 from qiray.kernels import _segments as segment
 from qiray.kernels._changes import DELETE, outcome
-from qiray.kernels._intrinsics import copy, prefetch
+from qiray.kernels._intrinsics import copy, natural, prefetch
 from qiray.kernels._jit import kernel, routine, subroutine
 from qiray.kernels._segments import CAPACITY, LENGTH, PENDING, SHORT, SLOT_BITS, START, Pool
 
@@ -20,7 +20,7 @@ def count_pending(records: np.ndarray, rows: np.ndarray) -> None:
     for i in range(len(rows)):
         if i + 4 * _AHEAD < len(rows):
             prefetch(records, 4 * rows[i + 4 * _AHEAD])
-        records[rows[i], PENDING] += 1
+        records[natural(rows[i]), PENDING] += 1
 
 
 @kernel
@@ -29,11 +29,11 @@ def write(
     records: np.ndarray,
     state: np.ndarray,
     operation: int,
-    rows: np.ndarray,
-    cols: np.ndarray,
     values: np.ndarray,
     first: int,
     settled: int,
+    rows: np.ndarray,
+    cols: np.ndarray,
     before: np.ndarray,
     after: np.ndarray,
     touched: np.ndarray,
@@ -46,12 +46,13 @@ def write(
     """
     i = first
     while i < len(rows):
+        i, settled = natural(i), natural(settled)
         if i + 3 * _AHEAD < len(rows):
-            far, near = i + 2 * _AHEAD, i + _AHEAD
-            prefetch(records, 4 * rows[i + 3 * _AHEAD])
-            _prefetch_row(pool, records[rows[far]], cols[far], rows[far] == rows[far - 1])
-            _prefetch_long_entry(pool, records[rows[near]], cols[near])
-        row, column = records[rows[i]], cols[i]
+            far, near = natural(i + 2 * _AHEAD), natural(i + _AHEAD)
+            prefetch(records, 4 * rows[natural(i + 3 * _AHEAD)])
+            _prefetch_row(pool, records[natural(rows[far])], cols[far], rows[far] == rows[natural(far - 1)])
+            _prefetch_long_entry(pool, records[natural(rows[near])], cols[near])
+        row, column = records[natural(rows[i])], cols[i]
         stop = i + row[PENDING]
         if row[CAPACITY] == 0 and operation != DELETE and _is_whole_row(rows, cols, values, i, stop, seen):
             if not _enlarge(pool, row, rows[i], state):
@@ -61,14 +62,18 @@ def write(
             i, settled = stop, settled + 1
             continue
         position = segment.find(pool, row[START], row[CAPACITY], row[LENGTH], column)
-        old = pool[1][row[START] + 1 + (row[CAPACITY] >> 1) + position] if position >= 0 else np.nan
+        old = (
+            pool[1][natural(segment.first_value(row[START], row[CAPACITY]) + position)]
+            if position >= 0
+            else np.nan
+        )
         new = outcome(operation, old, values[i] if operation != DELETE else 0.0)
         if new == new:
             if position < 0:
                 if row[LENGTH] == row[CAPACITY] and not _enlarge(pool, row, rows[i], state):
                     return i, settled
                 position = _append(pool, row, column)
-            pool[1][row[START] + 1 + (row[CAPACITY] >> 1) + position] = new
+            pool[1][natural(segment.first_value(row[START], row[CAPACITY]) + position)] = new
         elif position >= 0:
             _remove(pool, row, position)
         if position >= 0 and row[CAPACITY] > SHORT:
@@ -230,10 +235,9 @@ def _settle(pool: Pool, row: np.ndarray, slot: int, state: np.ndarray) -> float:
         capacity = segment.round_capacity(length + length // 4)
         segment.move(pool, row, slot, start, capacity)
         _bury(pool, start + segment.size(capacity), segment.size(old) - segment.size(capacity), state)
-    numbers, tree = (
-        segment.values(pool, start, row[CAPACITY], length),
-        segment.tree(pool, start, row[CAPACITY]),
-    )
-    if len(tree) and tree[0]:
-        row_tree.build(numbers, tree)
-    return row_tree.row_mass(numbers, tree)
+    if row[CAPACITY] <= SHORT:
+        return segment.short_mass(pool, start, row[CAPACITY], length)
+    tree = segment.tree(pool, start, row[CAPACITY])
+    if tree[0]:
+        row_tree.build(segment.values(pool, start, row[CAPACITY], length), tree)
+    return tree[1]

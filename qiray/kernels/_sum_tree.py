@@ -7,7 +7,7 @@ cannot drift.
 import numpy as np
 
 from qiray.kernels._intrinsics import prefetch
-from qiray.kernels._jit import frozen, kernel
+from qiray.kernels._jit import frozen, kernel, routine
 
 _FAN = 8
 _AHEAD = 32
@@ -44,10 +44,11 @@ class SumTree:
             sizes.append(size * _FAN)
         self._starts = np.cumsum([0, *sizes, 1])
         self._nodes = np.zeros(self._starts[-1])
-        self.set(np.arange(len(old)), old)
+        self._nodes[: len(old)] = old
+        _sum_levels(self._nodes, self._starts, 1)
 
     def set(self, positions: np.ndarray, weights: np.ndarray) -> None:
-        _set(self._nodes, self._starts, frozen(positions, np.int64), frozen(weights, np.float64))
+        _set(self._nodes, self._starts, np.array(positions, np.int64), frozen(weights, np.float64))
 
     def draw(self, uniforms: np.ndarray) -> np.ndarray:
         """One position for each number in [0, 1], never one of weight zero. Needs a positive total."""
@@ -58,29 +59,42 @@ class SumTree:
 
 @kernel
 def _set(nodes: np.ndarray, starts: np.ndarray, positions: np.ndarray, weights: np.ndarray) -> None:
-    last = len(positions) - 1
-    for i in range(len(positions)):
-        prefetch(nodes, positions[min(i + _AHEAD, last)])
+    """`positions` is overwritten with each level's parents, but for repeats that follow each other."""
+    count = len(positions)
+    for i in range(count):
+        prefetch(nodes, positions[min(i + _AHEAD, count - 1)])
         nodes[positions[i]] = weights[i]
     for level in range(1, len(starts) - 1):
-        below = starts[level - 1]
-        parents = (starts[level] - below) // _FAN
-        whole_level = parents <= len(positions)
-        previous = -1
-        for i in range(parents if whole_level else len(positions)):
-            parent = i if whole_level else positions[i] >> (3 * level)
-            if not whole_level:
-                ahead = positions[min(i + _AHEAD, last)] >> (3 * level)
-                prefetch(nodes, below + ahead * _FAN)
-                prefetch(nodes, below + ahead * _FAN + _FAN - 1)
-                prefetch(nodes, starts[level] + ahead)
-            if parent != previous:
-                children = nodes[below + parent * _FAN :]
-                total = 0.0
-                for child in range(_FAN):
-                    total += children[child]
-                nodes[starts[level] + parent] = total
-                previous = parent
+        below, kept, previous = starts[level - 1], 0, -1
+        if (starts[level] - below) // _FAN <= count:
+            _sum_levels(nodes, starts, level)
+            return
+        for i in range(count):
+            positions[kept] = parent = positions[i] >> 3
+            kept, previous = kept + (parent != previous), parent
+        count = kept
+        for i in range(count):
+            ahead = positions[min(i + _AHEAD, count - 1)]
+            prefetch(nodes, below + ahead * _FAN)
+            prefetch(nodes, below + ahead * _FAN + _FAN - 1)
+            prefetch(nodes, starts[level] + ahead)
+            nodes[starts[level] + positions[i]] = _sum_of_children(nodes, below + positions[i] * _FAN)
+
+
+@kernel
+def _sum_levels(nodes: np.ndarray, starts: np.ndarray, lowest: int) -> None:
+    for level in range(lowest, len(starts) - 1):
+        below, parents = starts[level - 1], nodes[starts[level] :]
+        for parent in range((starts[level] - below) // _FAN):
+            parents[parent] = _sum_of_children(nodes, below + parent * _FAN)
+
+
+@routine
+def _sum_of_children(nodes: np.ndarray, first: int) -> float:
+    children, total = nodes[first:], 0.0
+    for child in range(_FAN):
+        total += children[child]
+    return total
 
 
 @kernel

@@ -1,14 +1,13 @@
 """Running work that releases the GIL on all of the process's cores."""
 
 import itertools
-import operator
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -26,11 +25,14 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
         return _shared_out(function, items)
 
 
-def side_by_side(first: Callable[[], Result], second: Callable[[], object], worth_it: bool) -> Result:
-    """Do two things that touch different data and call no BLAS. Returns what the first does."""
-    works = first, second
-    results = _shared_out(operator.call, works) if worth_it else [work() for work in works]  # type: ignore[arg-type]
-    return cast(Result, results[0])
+def side_by_side(
+    first: Callable[[], Item], second: Callable[[], Result], worth_it: bool
+) -> tuple[Item, Result]:
+    """Do two things that touch different data and call no BLAS."""
+    if not worth_it:
+        return first(), second()
+    results: list[Any] = _shared_out(lambda work: work(), [first, second])
+    return results[0], results[1]
 
 
 def in_halves(function: Callable[[slice], Result], count: int, size: int) -> list[Result]:

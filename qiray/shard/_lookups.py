@@ -9,6 +9,7 @@ from qiray.data._keys import Keys, show_key
 from qiray.data._status import Status
 from qiray.data._values import Matrix
 from qiray.kernels._csr import unchecked_csr
+from qiray.shard._columns import ColumnList
 from qiray.shard._table import Table
 
 
@@ -18,6 +19,7 @@ class Gathered(NamedTuple):
     found: np.ndarray
     values: Matrix
     cols: "Keys | None"
+    news: ColumnList | None = None
 
 
 class Drawn(NamedTuple):

@@ -19,9 +19,9 @@ from qiray.shard._version import Request, Version
 if TYPE_CHECKING:
     from qiray.shard._table import Table
 
-_CHUNK_ENTRIES = 1 << 20
+_CHUNK_ENTRIES = 1 << 21
 _SPARSE_ROW = 32  # entries, for sizing chunks
-_PENDING_SHARE = 32  # of a chunk: changes wait for this part of one, which a fit can still add in no time
+_PENDING_ENTRIES = 1 << 15  # changes wait for so many, which a fit can still add in no time
 
 
 def changed_slots(old: Version, new: Version, labelled: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -39,6 +39,15 @@ def has_room_for_moments(table: "Table", outputs: int) -> bool:
     return max(table.columns.span, outputs) <= _moments.MAX_COLUMNS
 
 
+def counted_probes(table: "Table", outputs: int) -> Probes:
+    """Those of the table as it is. O(its size)."""
+    probes, now, request = Probes(table.columns.span, outputs), Version(table, None), summed_request(table)
+    for start in range(0, now.span, step := _chunk_rows(table)):
+        if len(slots := now.slots(start, start + step, labelled=True)):
+            probes.count(now.read(slots, request), +1)
+    return probes
+
+
 class KeptMoments:
     """The moments of a table, as of a version that is moved on whenever enough rows have changed."""
 
@@ -51,7 +60,7 @@ class KeptMoments:
         return self._moments.nbytes + self.version.nbytes
 
     def is_due(self, table: "Table") -> bool:
-        return _PENDING_SHARE * self.version.changed_rows >= _chunk_rows(table)
+        return self.version.changed_rows * _row_size(table) >= _PENDING_ENTRIES
 
     def catch_up(self, table: "Table") -> None:
         if self.version.changed_rows:
@@ -92,11 +101,15 @@ class Recount:
 
 def _signed_changes(table: "Table", old: Version, new: Version) -> Iterator[tuple[RowData, int]]:
     """The changed rows that take part in a ridge fit, in chunks: as they were (-1), then as they are (+1)."""
-    request, step = summed_request(table), _chunk_rows(table)
+    request, step = summed_request(table)._replace(lent=table.width is not None), _chunk_rows(table)
     for version, slots, sign in zip((old, new), changed_slots(old, new, True), (-1, +1), strict=True):
         for start in range(0, len(slots), step):
             yield version.read(slots[start : start + step], request), sign
 
 
 def _chunk_rows(table: "Table") -> int:
-    return max(1, _CHUNK_ENTRIES // max(table.width or 0, _SPARSE_ROW))
+    return max(1, _CHUNK_ENTRIES // _row_size(table))
+
+
+def _row_size(table: "Table") -> int:
+    return max(table.width or 0, _SPARSE_ROW)

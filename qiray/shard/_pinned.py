@@ -225,9 +225,8 @@ class PinnedReads:
         with self._held(pin) as held:
             span, entries, placement = held.version.span, held.version.entries, held.placed
         borrower = cast(Borrower[Total], job) if hasattr(job, "borrows") else None
-        run = partial(
-            run_pass, span=span, entries=entries, chunk=borrower and light_chunk(job, placement.dense)
-        )
+        chunk = light_chunk(job, placement.dense) if borrower else None
+        run = partial(run_pass, span=span, entries=entries, chunk=chunk)
         if not (borrower and borrower.borrows):
             return run(job, partial(self._add, pin, job, placement.resolved(request)))
         if placement.dense:

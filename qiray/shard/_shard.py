@@ -241,9 +241,17 @@ class Shard:
         with self._turn():
             return lookups.get(self._table, rows, cols)
 
-    def gather(self, rows: Keys, cols: "Keys | None") -> lookups.Gathered:
+    def gather(
+        self,
+        rows: Keys,
+        cols: "Keys | None",
+        with_news: bool = False,
+        known_edition: tuple[str, int] | None = None,
+    ) -> lookups.Gathered:
+        """`with_news` of its columns, as from `columns`."""
         with self._turn():
-            return lookups.gather(self._table, rows, cols)
+            gathered = lookups.gather(self._table, rows, cols)
+            return gathered._replace(news=self._table.columns.news(known_edition)) if with_news else gathered
 
     def draw_rows(self, count: int, seed: int) -> lookups.Drawn:
         with self._turn():

@@ -19,7 +19,7 @@ from qiray.kernels._sum_tree import SumTree
 from qiray.kernels._threads import side_by_side
 from qiray.shard._columns import Columns
 from qiray.shard._loans import Loans
-from qiray.shard._maintained import KeptMoments, has_room_for_moments
+from qiray.shard._maintained import KeptMoments, counted_probes, has_room_for_moments
 from qiray.shard._moments import Moments
 from qiray.shard._targets import RowTargets
 
@@ -183,6 +183,8 @@ class Table:
     def _follow_moments(self) -> None:
         if self.moments is not None and not has_room_for_moments(self, 0):
             self.moments = None
+            if self.labels is not None and self.labels.probes is None:
+                self.labels.probes = counted_probes(self, self.labels.outputs)
         if self.moments is not None and self.moments.is_due(self):
             self.moments.catch_up(self)
 
@@ -190,6 +192,15 @@ class Table:
         if self.rows.span == 0:
             self.rows = KeyIndex(key_type(keys) == "str")
         slots = self.rows.insert(keys)
+        self._reserve()
+        return slots
+
+    def _insert_keys(self, rows: Keys, cols: Keys) -> tuple[np.ndarray, np.ndarray]:
+        if self.rows.span == 0:
+            self.rows = KeyIndex(key_type(rows) == "str")
+        slots = side_by_side(
+            lambda: self.rows.insert(rows), lambda: self.columns.insert(cols), len(rows) >= WORTH_TWO_THREADS
+        )
         self._reserve()
         return slots
 
@@ -215,8 +226,7 @@ class Table:
                 known = (rows >= 0) & (cols >= 0)
                 self._write_slots(DELETE, rows[known], cols[known], None)
             else:
-                cols = self.columns.insert(batch.cols[run])
-                rows = self._insert_rows(batch.rows[run])
+                rows, cols = self._insert_keys(batch.rows[run], batch.cols[run])
                 overwritten += self._write_slots(OPERATIONS[batch.op], rows, cols, batch.values[run])
         return overwritten
 
@@ -227,13 +237,13 @@ class Table:
             return 0
         self._before_change(rows)
         changes = self.storage.write(operation, rows, cols, np.zeros(0) if values is None else values)
-        emptied = side_by_side(
-            lambda: self.columns.masses.record(cols, changes.before, changes.after),
+        emptied, _ = side_by_side(
+            lambda: self.columns.masses.record(changes.entry_cols, changes.before, changes.after),
             lambda: self._set_masses(changes.rows, changes.masses),
             len(changes.rows) >= WORTH_TWO_THREADS,
         )
         if self.labels is not None:
-            self.labels.follow_entries(rows, self.rows.codes(rows), cols, changes)
+            self.labels.follow_entries(self.rows.codes(changes.entry_rows), changes)
         if operation == SET:
             return len(rows) - int(np.count_nonzero(np.isnan(changes.before)))
         self.columns.release(emptied)
@@ -292,20 +302,26 @@ class Table:
 
     def _label(self, slots: np.ndarray, targets: np.ndarray | None, weights: np.ndarray | None) -> None:
         if self.labels is None:
-            self.labels = RowTargets(np.size(targets) // len(slots))  # type: ignore[arg-type]
+            # All shards of a dense store have one width, so they keep moments alike.
+            probed = self.width is None or self.moments is None
+            self.labels = RowTargets(np.size(targets) // len(slots), probed)  # type: ignore[arg-type]
             self._reserve()
-        labels, codes = self.labels, self.rows.codes(slots)
-        old_weights = labels.weights.leaves[slots]
+        labels, old_weights = self.labels, self.labels.weights.leaves[slots]
         if weights is None:
             weights = np.where(labels.labelled(slots), old_weights, 1.0)
         reweighted = weights != old_weights
-        labels.count_targets(slots, codes, -1)
-        for rows in self.pieces(slots[reweighted & (old_weights > 0)]):
-            labels.count_values(rows, self.rows.codes(rows), self.read(rows), -1)
+        self._probe(labels, slots, reweighted & (old_weights > 0), -1)
         labels.assign(slots, targets, weights, self.masses.leaves[slots])
-        labels.count_targets(slots, codes, +1)
-        for rows in self.pieces(slots[reweighted & (weights > 0)], _LABEL_STEP):
-            labels.count_values(rows, self.rows.codes(rows), self.read(rows), +1)
+        self._probe(labels, slots, reweighted & (weights > 0), +1)
+
+    def _probe(self, labels: RowTargets, slots: np.ndarray, with_values: np.ndarray, sign: int) -> None:
+        """Add rows' targets to the probes (+1) or take them out (-1), and likewise some of the rows."""
+        if labels.probes is None:
+            return
+        labels.count_targets(slots, self.rows.codes(slots), sign)
+        for rows in self.pieces(slots[with_values], _LABEL_STEP):
+            block = self.storage.lend(rows, self.width) if self.width else self.read(rows)
+            labels.count_values(rows, self.rows.codes(rows), block, sign)  # type: ignore[arg-type]
 
     def _count_rows(self, rows: np.ndarray, block: Matrix, sign: int) -> np.ndarray:
         """Add whole rows to the column sums (+1), or take them out (-1). Returns emptied columns."""

@@ -21,7 +21,7 @@ class LabelTotals(NamedTuple):
     weighted_mass: float
     columns: np.ndarray  # `ColumnProbes.sums` of A
     targets: np.ndarray  # the same of B's columns, then of a column of ones
-    doubtful: bool  # huge values that came and went may have spoilt those two, until a recount
+    doubtful: bool  # those two are not kept, or huge values came and went; a recount mends either
 
 
 class Probes:
@@ -60,26 +60,30 @@ class Probes:
 
 
 class RowTargets:
-    """Made by a shard's first target, so a store without targets pays nothing for it."""
+    """Made by a shard's first target, so a store without targets pays nothing for it.
 
-    def __init__(self, outputs: int) -> None:
+    It need not be `probed` while every shard is sure to keep moments, which tell a fit more.
+    """
+
+    def __init__(self, outputs: int, probed: bool) -> None:
         self.weights = SumTree()
         self.weighted_masses = SumTree()
         self._targets = Growable(np.float64, outputs)
         self._labelled = Growable(np.bool_)
         self.outputs = outputs
         self._counted = 0
-        self.probes = Probes(0, outputs)
+        self.probes = Probes(0, outputs) if probed else None
 
     @property
     def nbytes(self) -> int:
-        parts = self.weights, self.weighted_masses, self._targets, self._labelled, self.probes.columns
-        return sum(part.nbytes for part in parts)
+        parts = self.weights, self.weighted_masses, self._targets, self._labelled
+        return sum(part.nbytes for part in parts) + (self.probes.columns.nbytes if self.probes else 0)
 
     def reserve(self, rows: int, columns: int) -> None:
         for part in self.weights, self.weighted_masses, self._targets, self._labelled:
             part.reserve(rows)
-        self.probes.reserve(columns)
+        if self.probes:
+            self.probes.reserve(columns)
 
     def labelled(self, rows: np.ndarray) -> np.ndarray:
         return self._labelled.array[rows]
@@ -102,22 +106,23 @@ class RowTargets:
     def follow_masses(self, rows: np.ndarray, masses: np.ndarray) -> None:
         self.weighted_masses.set(rows, self.weights.leaves[rows] * masses)
 
-    def follow_entries(self, rows: np.ndarray, codes: np.ndarray, cols: np.ndarray, changes: Changes) -> None:
-        self.probes.columns.record(codes, self.weights.leaves[rows], cols, changes.before, changes.after)
+    def follow_entries(self, codes: np.ndarray, changes: Changes) -> None:
+        if self.probes:
+            weights = self.weights.leaves[changes.entry_rows]
+            self.probes.columns.record(codes, weights, changes.entry_cols, changes.before, changes.after)
 
     def count_values(self, rows: np.ndarray, codes: np.ndarray, block: Matrix, sign: int) -> None:
         """Add whole rows to the column probes (+1), or take them out (-1), at their present weights."""
-        weights = self.weights.leaves[rows]
-        if weights.any():
+        if self.probes and (weights := self.weights.leaves[rows]).any():
             self.probes.count_values(codes, weights, block, sign)
 
     def count_targets(self, rows: np.ndarray, codes: np.ndarray, sign: int) -> None:
         """The same for their targets."""
-        kept = self.weights.leaves[rows] > 0
-        if kept.any():
+        if self.probes and (kept := self.weights.leaves[rows] > 0).any():
             rows = rows[kept]
             self.probes.count_targets(codes[kept], self.weights.leaves[rows], self._targets.array[rows], sign)
 
     def totals(self, columns: int) -> LabelTotals:
-        sums = self.probes.sums(columns)
-        return LabelTotals(self._counted, self.weights.total, self.weighted_masses.total, *sums)
+        *sums, doubtful = (self.probes or Probes(0, self.outputs)).sums(columns)
+        sizes = self._counted, self.weights.total, self.weighted_masses.total
+        return LabelTotals(*sizes, sums[0], sums[1], doubtful or self.probes is None)

@@ -14,7 +14,7 @@ from qiray.data._keys import Keys, as_keys, is_scalar, take_keys
 from qiray.data._schema import Schema
 from qiray.data._values import MAX_MAGNITUDE, Matrix, as_block, as_numbers, as_values, as_weights
 
-_LOAD_STEP = 1 << 20  # entries a batch
+_SPARSE_STEP, _DENSE_STEP = 1 << 20, 1 << 21  # entries a batch
 _MAX_DECLARED = 1 << 24  # a wider sparse matrix keeps only the columns that have entries
 
 
@@ -89,7 +89,8 @@ def matrix_batches(whole: Rows, declare_columns: bool) -> Iterator[Batch]:
     block = whole.block
     if declare_columns and block.shape[1] <= max(_MAX_DECLARED, block.size):
         yield Declare(whole.rows[:0], np.arange(block.shape[1]))
-    step = max(1, _LOAD_STEP * block.shape[0] // max(block.size + block.shape[0], 1))
+    entries = _DENSE_STEP if isinstance(block, np.ndarray) else _SPARSE_STEP
+    step = max(1, entries * block.shape[0] // max(block.size + block.shape[0], 1))
     for start in range(0, block.shape[0], step):
         run = slice(start, start + step)
         targets, weights = (None if part is None else part[run] for part in (whole.targets, whole.weights))

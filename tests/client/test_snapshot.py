@@ -57,13 +57,13 @@ def test_a_snapshot_keeps_its_version_under_every_kind_of_write(make_store, layo
 
 @pytest.mark.parametrize("layout", ["sparse", "dense"])
 def test_label_totals_follow_every_kind_of_write(make_store, layout):
-    rng, keys = np.random.default_rng(2), list(range(100))
-    columns = keys if layout == "dense" else None
+    rng, keys = np.random.default_rng(2), list(range(100 if layout == "sparse" else 300))
+    columns = keys if layout == "dense" else None  # too many for moments, which would take the probes' place
     store, oracle = make_store(columns=columns, shards=2), Oracle(columns)
     written(store, oracle, rng, keys[:20], keys, 150)
     for huge in False, True:
         if huge:
-            apply(("set_rows", ([500], np.full((1, 100), 1e40), [1e40]), {"cols": keys}), store, oracle)
+            apply(("set_rows", ([500], np.full((1, len(keys)), 1e40), [1e40]), {"cols": keys}), store, oracle)
             apply(("delete_rows", ([500],), {}), store, oracle)
         weights = np.array([oracle.weights.get(row, 0) for row in oracle.rows])
         targets = np.array([[oracle.targets.get(row, 0), 1] for row in oracle.rows])

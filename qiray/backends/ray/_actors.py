@@ -12,7 +12,7 @@ from typing import Any
 import ray
 
 from qiray._errors import QirayError, UnavailableError
-from qiray.backends._memory import ran_out
+from qiray.backends._memory import keep_freed_memory, ran_out
 from qiray.backends.ray._board import Board, Promises
 from qiray.backends.ray._metrics import ShardMetrics
 from qiray.backends.ray._registry import Entry, leave_if_abandoned
@@ -44,6 +44,7 @@ class ShardActor:
 
     def __init__(self, index: int, store: str, entry: Entry | None, spec: ShardSpec | None) -> None:
         leave_if_abandoned(entry)
+        keep_freed_memory()
         self._index, self._durable = index, spec is not None
         self._node = ray.get_runtime_context().get_node_id()
         self._shard: Shard | None = None

@@ -31,6 +31,7 @@ from qiray.models.low_rank._options import FitOptions
 from qiray.models.low_rank._projection import AllCoordinates, Projection, joined, nearest_rows
 from qiray.models.low_rank._row_draws import draw_by_pass, draw_rows
 from qiray.models.low_rank._treatment import Treatment, Weighting
+from qiray.models.serving._departures import Inquiry
 from qiray.models.serving._model import NOT_IN_MODEL, RankingModel, Rows
 from qiray.models.serving._ranking import Ranking
 from qiray.models.serving._scorer import Queries, Scorer
@@ -327,8 +328,8 @@ class LowRankModel(RankingModel, Saveable, Closeable):
         self._hold = None
         self._stamp: Any = None  # of the snapshot that was fitted
 
-    def _rows(self, rows: Any, history: Any, strict: bool = True) -> Rows:
-        asked = super()._rows(rows, history, strict)
+    def _rows(self, rows: Any, history: Any, strict: bool = True, inquiry: Inquiry | None = None) -> Rows:
+        asked = super()._rows(rows, history, strict, inquiry)
         if history is not None and self._dense:
             warn_of_input(*doubts_about(history, self._columns, "history", needs_all=self.mean is not None))
         return asked

@@ -1,12 +1,14 @@
 """A subspace from a sample of rows, and how far that may be from the best one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 
 from qiray.client._snapshot import Snapshot
 from qiray.data._values import Matrix
-from qiray.kernels._threads import single_threaded_blas
+from qiray.kernels._threads import side_by_side, single_threaded_blas
 from qiray.models._report import Goal, next_sample_size
 from qiray.models.low_rank._direct import Eigenpairs, block_width, through_rows
 from qiray.models.low_rank._in_memory import solve_in_memory
@@ -88,9 +90,11 @@ def solve_within_budget(
     snapshot: Snapshot, rank: int, goal: Goal, rng: np.random.Generator, earlier: np.ndarray | None
 ) -> Attempt:
     """One sample; and with `earlier` vectors a second, to tell which are better."""
-    size = goal.n_rows or snapshot.shape[0]
-    fitted = _fit(snapshot, rank, size, goal.n_cols, min(goal.eps, 0.01), _SOLVER_SHARE, rng)
-    return (fitted if earlier is None else _checked(snapshot, rank, fitted, rng, earlier)).attempt(rank)
+    drawn = _Drawn.of(snapshot, goal.n_rows or snapshot.shape[0], rng)
+    fitted = _fit(drawn, rank, goal.n_cols, min(goal.eps, 0.01), _SOLVER_SHARE, rng)
+    if earlier is not None:
+        fitted = _checked(fitted, _held_out(snapshot, drawn, rng), rank, earlier)
+    return fitted.attempt(rank)
 
 
 @single_threaded_blas()
@@ -110,30 +114,36 @@ def solve_by_samples(
             if goal.max_passes or (fitted and fitted.sampled[0] >= 0.9 * largest):
                 break
             size = largest  # no pass may follow, so do the best that a sample can
-        fitted = _fit(
-            snapshot, rank, size, None, goal.eps, _PILOT_SHARE if size == pilot else _SOLVER_SHARE, rng
+        drawn = _Drawn.of(snapshot, size, rng)
+        fit = partial(
+            _fit, drawn, rank, None, goal.eps, _PILOT_SHARE if size == pilot else _SOLVER_SHARE, rng
         )
+        held_out, will_be_checked = (
+            _held_out(snapshot, drawn, rng),
+            size > pilot and drawn.inclusion.min() < 1,
+        )
+        fitted = side_by_side(fit, held_out, True)[0] if will_be_checked else fit()
+        del drawn, fit
         if is_checked := fitted.attempt(rank).error <= goal.eps or fitted.sampled[0] < size:
-            fitted = _checked(snapshot, rank, fitted, rng, earlier)
+            fitted = _checked(fitted, held_out, rank, earlier)
             if fitted.attempt(rank).error <= goal.eps or fitted.sampled[0] < size:
                 break
         row_length = fitted.entries / size
         size = next_sample_size(size, fitted.shortfall)
     if fitted and not is_checked and goal.max_passes < np.inf:  # it may have to stand
-        fitted = _checked(snapshot, rank, fitted, rng, earlier)
+        fitted = _checked(fitted, held_out, rank, earlier)
     return fitted.attempt(rank) if fitted else None
 
 
 def _fit(
-    snapshot: Snapshot,
+    drawn: _Drawn,
     rank: int,
-    n_rows: int,
     n_cols: int | None,
     eps: float,
     solver_share: float,
     rng: np.random.Generator,
 ) -> _Fitted:
-    drawn, columns = _Drawn.of(snapshot, n_rows, rng), snapshot.shape[1]
+    columns = drawn.matrix.shape[1]
     matrix, touched = touched_columns(drawn.matrix)
     if n_cols is None or n_cols >= len(touched):
         found = solve_in_memory(matrix, rank, solver_share * eps, rng)
@@ -151,7 +161,7 @@ def _fit(
     )
     # The first loss falls as 1/rows for wide spectral gaps, and as 1/√rows for none; the second as 1/rows².
     shortfall = (seen / allowed) ** 1.05 + (unseen / allowed) ** 0.5
-    vectors = np.zeros((snapshot.shape[1], found.vectors.shape[1]), found.vectors.dtype)
+    vectors = np.zeros((drawn.matrix.shape[1], found.vectors.shape[1]), found.vectors.dtype)
     vectors[touched] = found.vectors
     deviation = drawn.deviation(row_masses(scores[:, :rank]))
     sizes = len(masses), columns
@@ -160,14 +170,19 @@ def _fit(
     )
 
 
+def _held_out(snapshot: Snapshot, drawn: _Drawn, rng: np.random.Generator) -> Callable[[], _Drawn]:
+    """Draws, at its first call, the rows on which to check what is found in `drawn`."""
+    size = min(len(drawn.inclusion), max(len(drawn.inclusion) // _CHECKED_SHARE, _FEW_CHECKED))
+    return cache(partial(_Drawn.of, snapshot, size, np.random.default_rng(rng.integers(2**63))))
+
+
 def _checked(
-    snapshot: Snapshot, rank: int, fitted: _Fitted, rng: np.random.Generator, earlier: np.ndarray | None
+    fitted: _Fitted, held_out: Callable[[], _Drawn], rank: int, earlier: np.ndarray | None
 ) -> _Fitted:
     """Measure the subspace on rows that did not choose it. Keep the `earlier` one unless this is better."""
     if fitted.loss == 0:  # the sample was every row
         return fitted
-    size = min(fitted.sampled[0], max(fitted.sampled[0] // _CHECKED_SHARE, _FEW_CHECKED))
-    drawn, vectors = _Drawn.of(snapshot, size, rng), fitted.pairs.vectors[:, :rank]
+    drawn, vectors = held_out(), fitted.pairs.vectors[:, :rank]
     squares, mass = multiply(drawn.matrix, vectors).astype(float) ** 2, float(row_masses(drawn.matrix).sum())
     energies = squares.sum(axis=1)
     # On average the best energy is below that in the first sample, so the drop shows what the bound missed.

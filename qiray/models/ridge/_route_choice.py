@@ -49,8 +49,8 @@ class Search:
 
     @cached_property
     def problem(self) -> Problem:
-        if self.maintained:
-            return self.maintained.problem
+        if self._moments:
+            return self._moments.problem
         if not self._totals_hold and self._max_passes >= 1:
             self.snapshot.recount()
         return Problem.of_store(self.snapshot, self._intercept, self._max_passes)
@@ -138,7 +138,7 @@ class Search:
     def _assess(self, sample: RowSample, alpha: float, mixes: np.ndarray | None = None) -> Assessed | None:
         """None if the sample is too wide to vouch for, or there is nothing to check it against."""
         problem, labels = self.problem, self.snapshot.labels
-        if not self._totals_hold or labels is None or labels.columns.shape[1] < PROBES:
+        if labels is None or labels.doubtful or labels.columns.shape[1] < PROBES:
             return None
         probes = design_totals(self.snapshot, PROBED)
         if problem.width < min(len(sample), DIRECT_COLUMNS + 1) and not self._fewer_columns:
@@ -209,7 +209,7 @@ class Search:
 
     @property
     def _totals_hold(self) -> bool:
-        return self.snapshot.labels is not None and not self.snapshot.labels.doubtful
+        return bool(self._moments) or (self.snapshot.labels is not None and not self.snapshot.labels.doubtful)
 
     @property
     def _fewer_columns(self) -> bool:

@@ -63,6 +63,10 @@ class Departures:
         for shard, reply in zip(due, replies, strict=True):
             self._hear(shard, reply, now)
 
+    def inquiry(self) -> "Inquiry | None":
+        """A way to spare shards a call, while none of the columns is known to have left."""
+        return Inquiry(self) if self._shards and len(self.gone) == 0 else None
+
     def _ask_ahead(self, oldest: float, now: float) -> None:
         """Renew lists in the background before they are too old, so that a busy server never waits."""
         with self._lock:
@@ -89,6 +93,9 @@ class Departures:
             listing = None if reply is None else reply.result()
         except UnavailableError:
             listing = None
+        self._learn(shard, listing, asked)
+
+    def _learn(self, shard: int, listing: ColumnList | None, asked: float) -> None:
         held = None if listing is None else self._held(listing)
         with self._lock:
             known = self._shards[shard]
@@ -105,3 +112,35 @@ class Departures:
         held = np.zeros(len(self._columns) + 1, bool)  # the last place takes the columns that are new
         held[self._columns.positions(listing.keys)] = True
         return held[:-1]
+
+
+class Inquiry:
+    """One call's check that the columns which it offers are in the store.
+
+    The shards that are asked for its rows tell their columns as well. The others are asked only if an offered
+    column is in none of those, which is rare, as what is offered tends to be popular.
+    """
+
+    def __init__(self, departures: Departures) -> None:
+        self._departures, self._began = departures, time.monotonic()
+        self._heard: set[int] = set()
+
+    def known_edition(self, shard: int) -> tuple[str, int] | None:
+        return self._departures._shards[shard].edition
+
+    def hear(self, shard: int, news: ColumnList | None) -> None:
+        self._departures._learn(shard, news, self._began)
+        self._heard.add(shard)
+
+    def confirms(self, positions: np.ndarray) -> bool:
+        """Whether all are there. If not, the departures are now up to date."""
+        departures, doubtful = self._departures, positions
+        for shard in self._heard:
+            if (held := departures._shards[shard].held) is not None:
+                doubtful = doubtful[~held[doubtful]]
+        if len(doubtful) == 0:
+            return True
+        others = [shard for shard in range(len(departures._shards)) if shard not in self._heard]
+        for shard, reply in [(shard, departures._ask(shard)) for shard in others]:
+            departures._hear(shard, reply, self._began)
+        return not np.isin(doubtful, departures.gone).any()

@@ -20,10 +20,10 @@ from qiray.data._schema import Schema
 from qiray.data._values import Matrix, as_count
 from qiray.kernels._dense_rows import stored_mask
 from qiray.models._alignment import keyed_rows, over_columns
-from qiray.models.serving._departures import Departures
+from qiray.models.serving._departures import Departures, Inquiry
 from qiray.models.serving._limits import ColumnLists, by_key, limits_for
 from qiray.models.serving._ranking import Ranking, ranking
-from qiray.models.serving._scorer import Lists, Queries, Scorer
+from qiray.models.serving._scorer import Limits, Lists, Queries, Scorer
 from qiray.store._arguments import aligned
 from qiray.store._results import Block
 from qiray.store._store import Store, client_of, store_of
@@ -32,6 +32,7 @@ from qiray.typing import History, KeysLike, PathLike
 NOT_IN_MODEL = "which was not a column when this model was fitted; fit again to include it"
 
 _RESULTS_AT_A_TIME = 1 << 18
+_NONE = np.zeros(0, np.int64)
 
 
 class Rows(NamedTuple):
@@ -90,8 +91,8 @@ class RankingModel(PortableModel, abc.ABC):
                 values, a list of them, or a `Block`.
             unknown: For a row that is not in the store, "raise" an error or offer the "popular" columns.
             max_column_age: For how many seconds a column that has left the store may still be offered. At 0
-                each call asks every shard. Above 0 it asks only those that hold its rows, and the others
-                are asked in the background.
+                a call may have to ask every shard. Above 0 it asks only those that hold its rows, and the
+                others are asked in the background.
 
         Returns:
             The columns and their scores, best first.
@@ -103,9 +104,16 @@ class RankingModel(PortableModel, abc.ABC):
         """
         count = as_count(n, "n", least=0)
         strict = as_unknown(unknown, "raise") == "raise"
-        with self._watching(max_column_age):
-            asked = self._rows(rows, history, strict)
-        return self._ranked(asked, count, exclude_seen, allow, deny)
+        watching, inquiry = self._watching(max_column_age), None
+        if self._departures is not None and rows is not None and not max_column_age:
+            inquiry = self._departures.inquiry()
+        with contextlib.nullcontext() if inquiry else watching:
+            asked = self._rows(rows, history, strict, inquiry)
+        limits = self._limits(asked, exclude_seen, allow, deny, _NONE if inquiry else self._gone)
+        positions, scores = self._best(asked, limits, count)
+        if inquiry and not inquiry.confirms(positions[np.isfinite(scores)]):
+            positions, scores = self._best(asked, limits.without(self._gone), count)
+        return ranking(asked.names, self.columns, [(positions, scores)])
 
     def recommend_all(
         self,
@@ -244,7 +252,7 @@ class RankingModel(PortableModel, abc.ABC):
 
     @property
     def _gone(self) -> np.ndarray:
-        return np.zeros(0, np.int64) if self._departures is None else self._departures.gone
+        return _NONE if self._departures is None else self._departures.gone
 
     def _watching(self, max_age: Any) -> contextlib.AbstractContextManager[None]:
         if isinstance(max_age, bool) or not isinstance(max_age, Real) or not float(max_age) >= 0:
@@ -256,13 +264,13 @@ class RankingModel(PortableModel, abc.ABC):
     def _column_keys(self, cols: Any, what: str) -> Keys:
         return as_keys(cols, what, key_type(self._columns.keys))
 
-    def _rows(self, rows: Any, history: Any, strict: bool = True) -> Rows:
+    def _rows(self, rows: Any, history: Any, strict: bool = True, inquiry: Inquiry | None = None) -> Rows:
         if (rows is None) == (history is None):
             raise InputError("give either " + advice("rows", shell="--row") + " or " + hint("history"))
         if history is None:
             keys = as_keys(rows, "rows", self._store.schema().row_type)
             names = keys_to_numpy(keys).reshape(() if is_scalar(rows) else -1)
-            return Rows(names, *self._gathered(keys, strict))
+            return Rows(names, *self._gathered(keys, strict, inquiry))
         values = keyed_rows(history, self._columns, "history")
         names = history.rows if isinstance(history, Block) else np.arange(values.shape[0])
         shape = () if isinstance(history, Mapping) else -1
@@ -290,19 +298,27 @@ class RankingModel(PortableModel, abc.ABC):
         """Rows that must be in the store."""
         return self._gathered(keys, strict=True)[0]
 
-    def _gathered(self, keys: Keys, strict: bool) -> tuple[Matrix, np.ndarray]:
-        found, values, cols = self._store.gather(keys, onto=self._columns)
+    def _gathered(
+        self, keys: Keys, strict: bool, inquiry: Inquiry | None = None
+    ) -> tuple[Matrix, np.ndarray]:
+        found, values, cols = self._store.gather(keys, onto=self._columns, listener=inquiry)
         if strict:
             require_found(keys, found)
         return over_columns(values, cols, self._columns), found
 
     def _ranked(self, rows: Rows, count: int, exclude_seen: bool, allow: Any, deny: Any) -> Ranking:
+        limits = self._limits(rows, exclude_seen, allow, deny, self._gone)
+        return ranking(rows.names, self.columns, [self._best(rows, limits, count)])
+
+    def _limits(self, rows: Rows, exclude_seen: bool, allow: Any, deny: Any, gone: np.ndarray) -> Limits:
         seen = stored_entries(rows.values) if exclude_seen else Lists.empty(rows.names.size)
-        limits = limits_for(rows.names, self._columns, allow, deny, self._gone, seen)
+        return limits_for(rows.names, self._columns, allow, deny, gone, seen)
+
+    def _best(self, rows: Rows, limits: Limits, count: int) -> tuple[np.ndarray, np.ndarray]:
         scorer, queries = self._scoring(rows.values)
         blank = ~(rows.found & queries.coordinates.any(axis=1))
         if not blank.any() or (popularity := self._popularity()) is None:
-            return ranking(rows.names, self.columns, [scorer.best(queries, limits, count)])
+            return scorer.best(queries, limits, count)
         known, cold = np.flatnonzero(~blank), np.flatnonzero(blank)
         shape = len(blank), min(count, len(self._columns))
         positions, scores = np.empty(shape, np.int64), np.empty(shape)
@@ -310,7 +326,7 @@ class RankingModel(PortableModel, abc.ABC):
         by_popularity = Scorer(popularity[:, None])
         positions[cold], best = by_popularity.best(Queries(np.ones((len(cold), 1))), limits.take(cold), count)
         scores[cold] = np.where(np.isfinite(best), 0.0, best)
-        return ranking(rows.names, self.columns, [(positions, scores)])
+        return positions, scores
 
 
 def require_found(keys: Keys, found: np.ndarray) -> None:

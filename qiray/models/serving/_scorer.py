@@ -86,6 +86,9 @@ class Limits(NamedTuple):
     def take(self, rows: slice | np.ndarray) -> "Limits":
         return Limits(self.barred, self.excluded.take(rows), self.allowed and self.allowed.take(rows))
 
+    def without(self, columns: np.ndarray) -> "Limits":
+        return self._replace(barred=np.union1d(self.barred, columns))
+
 
 class Scorer:
     """score = coordinates · factorsᵀ + offset + entries · links. Thread-safe.

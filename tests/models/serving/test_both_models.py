@@ -138,11 +138,31 @@ class Recorded:
         monkeypatch.setattr(LocalBackend, "remote", True)
 
 
-def test_a_recommendation_is_one_round_and_with_an_older_list_one_call(fit, store, monkeypatch):
+def test_other_shards_are_asked_only_about_a_column_that_the_rows_shard_lacks(fit, store, monkeypatch):
+    store.set(0, 99, 9)  # in one shard alone
     model = fit(store)
+    shards, calls = Recorded(monkeypatch), set()
+    for row in range(1, 9):
+        shards.events.clear()
+        assert model.recommend(row, allow=[99]).keys.tolist() == [99]
+        calls.add(shards.events.count("wait"))
+    assert calls == {1, 3}
+    store.delete(0, 99)
+    for row in range(1, 9):
+        fresh = model.with_store(store)
+        assert fresh.recommend(row, allow=[99, 3], exclude_seen=False).keys.tolist() == [3]
+    fresh.recommend(5)
+    shards.events.clear()
+    fresh.recommend(5)
+    assert shards.events[4:] == ["wait"] * 4  # once a column has left: everything in one round
+
+
+def test_a_recommendation_is_one_call_and_with_an_older_list_waits_for_no_other(fit, store, monkeypatch):
+    model = fit(store)
+    model.recommend(range(80))
     shards = Recorded(monkeypatch)
     model.recommend(5)
-    assert shards.events[4:] == ["wait"] * 4
+    assert len(shards.events) == 2
     shards.events.clear()
     model.recommend(5, max_column_age=3600)
     (method, own), _ = shards.events
