@@ -92,6 +92,8 @@ def low_rank_fits() -> None:
                 store.add(0, 0, 1.0)
                 model.refresh().close()
             _serve(model)
+    with qiray.Store.from_matrix(ratings(3000)) as store:  # a sample, which is solved in float32
+        qiray.low_rank(store, 3, n_rows=1000, rng=0)
 
 
 def _serve(model: "qiray.LowRankModel | qiray.Recommender") -> None:

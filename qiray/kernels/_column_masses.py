@@ -3,7 +3,7 @@
 import numpy as np
 
 from qiray.kernels._growable import Growable
-from qiray.kernels._intrinsics import prefetch
+from qiray.kernels._intrinsics import natural, prefetch
 from qiray.kernels._jit import frozen, kernel, routine
 from qiray.kernels._threads import in_halves
 
@@ -86,7 +86,7 @@ def _record(
     for i in range(len(cols)):
         if i + _AHEAD < len(cols):
             prefetch(table, 4 * cols[i + _AHEAD])
-        sums = table[cols[i]]
+        sums = table[natural(cols[i])]
         if before[i] == before[i]:
             _accumulate(sums, -(before[i] * before[i]))
             sums[_COUNT] -= 1

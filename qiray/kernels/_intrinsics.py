@@ -56,6 +56,16 @@ def first_match(typing_context: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @operation
+def word_at(typing_context: Any, text: Any, index: Any) -> Any:
+    """The eight bytes from `index` on, as one integer."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(address(context, builder, signature.args[0], arguments, ir.IntType(64)), align=1)
+
+    return types.int64(text, types.intp), generate
+
+
+@operation
 def natural(typing_context: Any, number: Any) -> Any:
     """An integer that is known not to be negative. As an index it then needs no test for wrapping round."""
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from qiray.kernels._growable import Growable
 from qiray.kernels._hashing import Keys, key_codes, mix, text_buffers
-from qiray.kernels._intrinsics import copy, prefetch
+from qiray.kernels._intrinsics import copy, natural, prefetch, window, word_at
 from qiray.kernels._jit import frozen, kernel, routine
 
 _COUNT, _SPAN, _TEXT_END = range(3)
@@ -147,10 +147,16 @@ def _is_small(code: int, direct: np.ndarray) -> bool:
 def _same_text(left: np.ndarray, right: np.ndarray) -> bool:
     if len(left) != len(right):
         return False
-    same = True
-    for i in range(len(left)):
-        same &= left[i] == right[i]
-    return same
+    if len(left) < 8:
+        same = True
+        for i in range(len(left)):
+            same &= left[i] == right[i]
+        return same
+    last = len(left) - 8
+    difference = word_at(left, last) ^ word_at(right, last)
+    for i in range(0, last, 8):
+        difference |= word_at(left, i) ^ word_at(right, i)
+    return difference == 0
 
 
 @kernel
@@ -172,7 +178,7 @@ def _probe(
 ) -> int:
     """Fill `slots` from `first` on. Returns where it stopped for lack of room."""
     is_text = len(offsets) > 0
-    for i in range(first, len(codes)):
+    for i in range(natural(first), len(codes)):
         code = codes[i]
         is_small = _is_small(code, direct)
         if is_small:
@@ -193,7 +199,7 @@ def _probe(
                 if sooner >= 0:
                     prefetch(stored_text, extents[sooner, 0])
                     prefetch(stored_text, extents[sooner, 1] - 1)
-        key = text[offsets[i] : offsets[i + 1]] if is_text else text
+        key = window(text, offsets[i], offsets[i + 1] - offsets[i]) if is_text else text
         cells, cell = (direct, code) if is_small else (table, _home(code, table))
         slot = np.int64(cells[cell])
         while slot >= 0:

@@ -9,7 +9,8 @@ import numpy as np
 
 from qiray.kernels import _sparse_writes as writes
 from qiray.kernels._changes import Changes
-from qiray.kernels._jit import frozen, kernel
+from qiray.kernels._intrinsics import natural
+from qiray.kernels._jit import frozen, kernel, routine
 from qiray.kernels._segments import Pool
 from qiray.kernels._sparse_writes import DEAD, TOP
 from qiray.kernels._threads import side_by_side
@@ -102,6 +103,13 @@ class Lanes:
         return out.with_rows(end)
 
 
+@routine
+def _bucket(row: int, shift: int) -> int:
+    """Even runs of rows come before odd ones. Then the lanes get like work, though old rows are longer."""
+    run = row >> shift
+    return natural((run & 1) << (_BUCKET_BITS - 1) | run >> 1)
+
+
 @kernel
 def _deal(
     rows: np.ndarray,
@@ -115,11 +123,11 @@ def _deal(
 ) -> None:
     """A counting sort by the rows' top bits. It leaves the end of each bucket in `starts`."""
     for i in range(len(rows)):
-        starts[np.uint64(rows[i] >> shift) + np.uint64(1)] += 1
+        starts[_bucket(rows[i], shift) + 1] += 1
     for end in range(1, len(starts)):
         starts[end] += starts[end - 1]
     for i in range(len(rows)):
-        bucket = np.uint64(rows[i] >> shift)
+        bucket = _bucket(rows[i], shift)
         place = np.uint64(starts[bucket])
         starts[bucket] += 1
         dealt_rows[place], dealt_cols[place] = rows[i], cols[i]

@@ -47,40 +47,46 @@ def remove(basis: Sequence[np.ndarray], block: np.ndarray) -> np.ndarray:
 
 
 def orthonormal(
-    block: np.ndarray, basis: Sequence[np.ndarray], removed: float, tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Q and Qᵀ·block, for a block from which a part of size `removed`, along `basis`, was last taken.
+    block: np.ndarray, basis: Sequence[np.ndarray], tolerance: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Q, R and C with block = Q·R + basis·C. May overwrite the block, and is quickest if C is small.
 
-    Q spans the block. With the basis it is orthonormal to within `tolerance`, or rounding.
+    Q and the basis together are orthonormal to within `tolerance`, or rounding.
     """
-    values, vectors = np.linalg.eigh(coordinates_in([block], block))
-    if values[0] > _SQUARABLE[block.itemsize] * values[-1]:
-        lengths = np.sqrt(values)
-        found, factor = combination([block], vectors / lengths), (vectors * lengths).T
-        growth = values[-1] / values[0] + 4 * removed / lengths[0]
-        if np.finfo(block.dtype).eps * growth <= tolerance and removed <= lengths[0]:
-            return found, factor
+    parts, gram = np.vsplit(coordinates_in([*basis, block], block), [sum(own.shape[1] for own in basis)])
+    values, vectors = np.linalg.eigh(gram - parts.T @ parts)
+    if values[0] > max(_SQUARABLE[block.itemsize] * values[-1], np.vdot(parts, parts)):
+        whitening, factor = vectors / np.sqrt(values), (vectors * np.sqrt(values)).T
+        if np.linalg.norm(drift := parts @ whitening) <= tolerance / 4:
+            found = combination([block], whitening)
+        else:
+            found = combination([*basis, block], np.concatenate([-drift, whitening]))
+        if np.finfo(block.dtype).eps * values[-1] <= tolerance * values[0]:
+            return found, factor, parts
     else:  # squaring has lost the small directions; Householder keeps them
+        _combine(basis, -parts, block, add=True)
         found, factor = np.linalg.qr(block)
         found = np.ascontiguousarray(found)
     remove(basis, found)
     values, vectors = np.linalg.eigh(coordinates_in([found], found))
     kept = values > 0.01  # the others were rounding noise inside the basis
     lengths, vectors = np.sqrt(values[kept]), vectors[:, kept]
-    return combination([found], vectors / lengths), (vectors * lengths).T @ factor
+    return combination([found], vectors / lengths), (vectors * lengths).T @ factor, parts
 
 
 def _combine(basis: Sequence[np.ndarray], weights: np.ndarray, out: np.ndarray, add: bool) -> None:
-    terms = [(own, weights[rows].astype(out.dtype)) for own, rows in zip(basis, _places(basis), strict=True)]
+    weights, places = weights.astype(out.dtype), _places(basis)
+    joined = len(basis) > 1 and out.shape[1] > 2 * basis[-1].shape[1]  # copying narrow blocks beats adding up
 
     def of_runs(runs: list[slice]) -> None:
         for run in runs:
-            rows = out[run]
-            for index, (own, part) in enumerate(terms):
+            rows, parts = out[run], [own[run] for own in basis]
+            terms = [(np.hstack(parts), slice(None))] if joined else zip(parts, places, strict=True)
+            for index, (part, place) in enumerate(terms):
                 if add or index:
-                    rows += own[run] @ part
+                    rows += part @ weights[place]
                 else:
-                    np.matmul(own[run], part, out=rows)
+                    np.matmul(part, weights[place], out=rows)
 
     _by_runs(of_runs, out, len(basis))
 

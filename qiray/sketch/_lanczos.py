@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import chdtri, gammaln
 
 from qiray.sketch._basis import combination, orthonormal, remove
 
 _MAX_BLOCKS = 10
 _BASIS_BYTES = 1 << 28  # a larger basis restarts sooner
-_MAX_WITNESSES = 32
+_MAX_WITNESSES = 16
 _CHANCE = 0.005  # that the random columns all but miss a given eigenvector
 _GRID, _ZOOMS, _FINEST = 16, 3, 1e-5
 
@@ -71,9 +71,10 @@ class Ritz:
         """
         if most <= least or self._next.shape[1] == 0:
             return least
-        if self.width < len(self.values):  # a cluster may have more members than a narrow block has yet met
-            between = ((self.values[1:] + self.values[:-1]) / 2)[:: max(self.width // 8, 1)]
-            least = min(max([least, *between[self._chance_of_missing(between) > _CHANCE]]), most * (1 - 1e-9))
+        if self.width < len(self.values):
+            least = max(least, self._highest_crowding())
+        if most <= least:
+            return most
         low, high = 0.0, most - least  # of the excess, so that the search is finest just above `least`
         for _ in range(_ZOOMS):
             grid = np.geomspace(low or high * _FINEST, high, _GRID)
@@ -86,13 +87,26 @@ class Ritz:
                 break
         return float(least + high)
 
+    def _highest_crowding(self) -> float:
+        """A cluster may have more members than a narrow block has yet told apart, between the others.
+
+        The random columns are then far from missing them, so only the length of the transfer rules them out.
+        """
+        between = (self.values[1:] + self.values[:-1]) / 2
+        transfers = self._transfers(between)
+        possible = np.sum(transfers**2, axis=(1, 2)) > chdtri(transfers.shape[1], 1 - _CHANCE)
+        return float(self.values[:-1].max(where=possible, initial=0))
+
+    def _transfers(self, eigenvalues: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            transfers = self._cycles[0].transfer(eigenvalues)
+            for cycle in self._cycles[1:]:
+                transfers = transfers @ cycle.transfer(eigenvalues)
+        return np.nan_to_num(transfers).clip(-1e100, 1e100)
+
     def _chance_of_missing(self, eigenvalues: np.ndarray) -> np.ndarray:
         """Of a standard normal vector lying within the image of the unit ball: at most its volume's."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            transfer = self._cycles[0].transfer(eigenvalues)
-            for cycle in self._cycles[1:]:
-                transfer = transfer @ cycle.transfer(eigenvalues)
-        axes = np.linalg.svd(np.nan_to_num(transfer).clip(-1e100, 1e100), compute_uv=False)[:, ::-1]
+        axes = np.linalg.svd(self._transfers(eigenvalues), compute_uv=False)[:, ::-1]
         dimensions = np.arange(1, axes.shape[1] + 1)
         logs = np.log(np.maximum(axes, 1e-300) / math.sqrt(2)).cumsum(axis=1) - gammaln(dimensions / 2 + 1)
         return np.exp(logs.min(axis=1).clip(max=0))
@@ -107,16 +121,16 @@ def lanczos(
 ) -> Iterator[Ritz]:
     """Yield as many `pairs` as `start` has columns after each product. Ends on an invariant subspace.
 
-    More pairs can be asked for. That takes more products but fewer vectors in all, and none come until the
-    basis has twice their number. The last `random` columns of `start` have independent entries, of mean 0 and
-    about equal variance. The basis has its precision, and is orthonormal to within `tolerance`, or rounding;
-    a larger one saves work.
+    Asking for more pairs takes more products but fewer vectors in all. They then come only every few steps,
+    once the basis has twice their number. The last `random` columns of `start` have independent entries, of
+    mean 0 and about equal variance. The basis has the precision of `start`, and is orthonormal to within
+    `tolerance`, or rounding; a larger one saves work.
     """
     (size, width), pairs = start.shape, pairs or start.shape[1]
     most = int(np.clip(_BASIS_BYTES // (size * pairs * start.itemsize), 3, _MAX_BLOCKS)) * pairs
     witnesses = start[:, width - min(random, _MAX_WITNESSES) :]
     lengths = np.sqrt(np.einsum("ij,ij->j", witnesses, witnesses, dtype=float))
-    block, coupling = orthonormal(start, [], 0.0, tolerance)
+    block, coupling, _ = orthonormal(start, [], tolerance)
     entry = coupling[:, width - len(lengths) :].T * (math.sqrt(size) / lengths)[:, None]
     basis: list[np.ndarray] = []
     cycles: tuple[_Cycle, ...] = ()
@@ -126,15 +140,16 @@ def lanczos(
         new = slice(used, used + block.shape[1])
         basis, used, steps = [*basis, block], new.stop, steps + 1
         image = np.ascontiguousarray(apply(block))
-        # But for rounding, the image meets only the last two blocks.
-        near, parts = remove(basis[-2:], image), remove(basis, image)
-        removed = float(np.linalg.norm(parts))
+        near = remove(basis[-2:], image)  # but for rounding, it meets no others
+        block, coupling, parts = orthonormal(image, basis, tolerance)
         parts[-len(near) :] += near
         projection[new, :used] = parts.T
-        block, coupling = orthonormal(image, basis, removed, tolerance)
         del image
-        if pairs > width and block.shape[1] and used < 2 * pairs and not cycles:
-            continue
+        is_full = used + block.shape[1] > most
+        if pairs > width and block.shape[1] and not is_full:
+            basis = _tidied(basis, width)
+            if used < 2 * pairs or steps % max(pairs // width // 4, 1):
+                continue
         values, coordinates = np.linalg.eigh(projection[:used, :used])  # reads the lower triangle
         values, coordinates = np.maximum(values[::-1], 0), coordinates[:, ::-1]
         coupling = coupling @ coordinates[new]
@@ -142,8 +157,16 @@ def lanczos(
         yield Ritz(
             values[:pairs], coupling[:, :pairs], steps, width, basis, coordinates[:, :pairs], block, so_far
         )
-        if used + block.shape[1] > most:
+        if is_full:
             used = max(most // pairs // 2 * pairs, min(2 * pairs, most - pairs) * (pairs > width))
             basis = [combination(basis, coordinates[:, :used])]
             projection[:used, :used] = np.diag(values[:used])
             first, entry, cycles = slice(used, used + block.shape[1]), np.eye(block.shape[1]), so_far
+
+
+def _tidied(basis: list[np.ndarray], width: int) -> list[np.ndarray]:
+    """With four narrow blocks before the last two joined into one, since BLAS is slow on narrow ones."""
+    group = basis[-6:-2]
+    if len(group) < 4 or group[0].shape[1] > width:
+        return basis
+    return [*basis[:-6], np.hstack(group), *basis[-2:]]

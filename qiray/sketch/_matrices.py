@@ -56,6 +56,12 @@ def scaled_columns(matrix: Matrix, scales: np.ndarray) -> Matrix:
     return with_values(matrix, matrix.data * scales[matrix.indices])
 
 
+def mass_of(matrix: Matrix) -> float:
+    numbers = (matrix if isinstance(matrix, np.ndarray) else matrix.data).ravel("K")
+    # In pieces: a long sum loses digits, and would wake the threads of BLAS.
+    return float(np.sum([np.dot(part, part) for part in np.array_split(numbers, len(numbers) // 8192 + 1)]))
+
+
 def row_masses(matrix: Matrix) -> np.ndarray:
     if isinstance(matrix, np.ndarray):
         return np.einsum("ij,ij->i", matrix, matrix)

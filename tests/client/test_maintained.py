@@ -9,6 +9,7 @@ from scipy import sparse
 
 import qiray
 from qiray.client import _snapshot
+from qiray.kernels._column_probes import SQUARES, SUM
 from qiray.kernels._hashing import key_hashes
 from qiray.models._live import Chain
 from qiray.shard import _maintained
@@ -96,6 +97,20 @@ def test_a_recount_is_a_pass_that_holds_up_no_writer_and_misses_no_write(monkeyp
     matrix[7, 1] = 3
     assert_exact(moments_of(store), np.arange(2000), matrix, targets, np.ones(2000))
     assert moments_of(store).scales[1] < 100
+
+
+def test_a_dense_store_that_grows_wide_has_the_totals_that_it_did_without(make_store):
+    matrix, targets = np.random.default_rng(0).normal(size=(500, 3)), np.arange(500.0)
+    store = make_store(columns=3, shards=2)
+    store.set_rows(range(500), matrix, targets)
+    store.add_columns(range(3, 300))
+    store.set(7, 299, 2.0)
+    with store._client.snapshot(labels=True) as snapshot:
+        assert snapshot.moments() is None
+        totals = snapshot.labels
+    assert not totals.doubtful
+    np.testing.assert_allclose(totals.columns[[0, 1, 2, 299], SQUARES], [*np.sum(matrix**2, axis=0), 4])
+    assert totals.targets[:, SUM].tolist() == [targets.sum(), 500]
 
 
 def test_a_sparse_store_that_grows_wide_drops_its_moments():

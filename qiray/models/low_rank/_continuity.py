@@ -11,7 +11,7 @@ _TIED = 1e-7  # energies this close, relatively, leave their components free to 
 @single_threaded_blas()
 def continued(vectors: np.ndarray, values: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
     """The columns made orthonormal, each with the sign of its likeness among `earlier`, or a positive sum."""
-    vectors = vectors.astype(float, copy=False)
+    vectors = np.ascontiguousarray(vectors, float)
     squares, axes = np.linalg.eigh(coordinates_in([vectors], vectors))
     change = axes / np.sqrt(squares) @ axes.T
     signs = np.where(np.ones(len(vectors)) @ vectors < 0, -1.0, 1.0)

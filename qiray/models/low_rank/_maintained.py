@@ -22,6 +22,7 @@ from qiray.models.low_rank._iterative import iterate
 from qiray.models.low_rank._loss import error_of, nystrom, rounding_floor
 from qiray.models.low_rank._subject import Subject
 from qiray.models.low_rank._treatment import Treatment
+from qiray.models.low_rank._verdict import Aim
 from qiray.sketch._matrices import row_masses, stack_rows
 
 _LEAST_SPARE, _MOST_SPARE = 12, 128
@@ -88,7 +89,7 @@ class Sums:
         else:
             shape = subject.width, width
             ritz, outside, _ = iterate(
-                subject.times, shape, rank, eps / _HEADROOM, rng, guess, 1, max_passes, exact_image=True
+                subject.times, shape, Aim(rank, eps / _HEADROOM, 1), rng, guess, max_passes, exact_image=True
             )
             basis, image = (
                 ritz.vectors(),

@@ -15,6 +15,7 @@ from qiray.models.low_rank._maintained import Solved, Sums, basis_width
 from qiray.models.low_rank._sampled import SMALL_ENTRIES, Attempt, solve_by_samples, solve_within_budget
 from qiray.models.low_rank._subject import Subject, passes_to_prepare
 from qiray.models.low_rank._treatment import Weighting
+from qiray.models.low_rank._verdict import Aim
 from qiray.sketch._distinct import sample_rows
 from qiray.sketch._jobs import DIRECT_COLUMNS
 from qiray.sketch._matrices import to_dense
@@ -161,9 +162,11 @@ def _solve_held(task: Task, subject: Subject, weights: np.ndarray | None) -> Eig
 
 
 def _iterated(task: Task, subject: Subject, eps: float, steps: float) -> Eigenpairs:
-    shape, guess = (subject.width, block_width(task.rank)), task.guess
-    ways = {"single": subject.suits_single, "hold_guess": task.earlier is not None}
-    return iterate(subject.times, shape, task.rank, eps, task.rng, guess, 1, steps, **ways).pairs()
+    shape, aim = (subject.width, block_width(task.rank)), Aim(task.rank, eps, 1)
+    single, warm = subject.suits_single, task.earlier is not None
+    return iterate(
+        subject.times, shape, aim, task.rng, task.guess, steps, single=single, hold_guess=warm
+    ).pairs()
 
 
 def _suits_gram(columns: int, width: int) -> bool:

@@ -19,7 +19,7 @@ from qiray.shard._passes import MOST_BORROWING_VECTORS
 from qiray.shard._placement import Placement
 from qiray.sketch._basis import combination, coordinates_in
 from qiray.sketch._jobs import Gram, Summed, Triangle
-from qiray.sketch._matrices import gram, gram_times, scaled_rows, to_dense
+from qiray.sketch._matrices import gram, gram_times, mass_of, scaled_rows, to_dense
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,8 @@ class Subject:
     ) -> "Subject":
         """Rows in memory, of which each stands for `weights[i]` rows."""
         rows = values.shape[0] if weights is None else float(weights.sum())
+        if weighting is None and not center and weights is None and (mass := mass_of(values)) > 0:
+            return cls(values, Treatment(), rows, None, mass)
         subject = cls._prepared(
             values, rows, weighting, center, lambda f: ColumnSummary.of(f(values), weights)
         )

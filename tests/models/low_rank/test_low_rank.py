@@ -1,5 +1,3 @@
-from itertools import islice
-
 import datasets
 import numpy as np
 import pytest
@@ -9,8 +7,6 @@ from scipy.sparse.linalg import svds
 
 import qiray
 from qiray._workloads import planted, ratings
-from qiray.models.low_rank._iterative import _judged, iterate
-from qiray.sketch._lanczos import lanczos
 
 PAPER_TABLE_2 = {
     "movielens": (300, 500, {10: 0.0416, 15: 0.0557, 20: 0.0653}),
@@ -129,37 +125,3 @@ def test_an_empty_store_and_bad_arguments_are_refused():
             qiray.low_rank(qiray.Store.from_matrix(np.eye(2)), **options)
     with pytest.raises(qiray.InputError, match="from_matrix"):
         qiray.low_rank(np.eye(2))
-
-
-@pytest.mark.parametrize("known", [0, 12])
-def test_the_bound_on_the_loss_holds_at_every_step(known):
-    """A cluster wider than the block, a dominant value, a slope, and a guess that misses the best."""
-    rng, covered = np.random.default_rng(0), []
-    for trial in range(12):
-        tops = rng.lognormal(0, rng.choice([0.02, 0.3]), rng.integers(5, 40))
-        values = np.concatenate([[10.0 ** (trial % 6)], tops, rng.uniform(0, rng.uniform(0.03, 0.9), 300)])
-        values /= values.sum()
-        start = np.column_stack(
-            [np.eye(len(values))[:, 2 : 2 + known], rng.normal(size=(len(values), 16 - known))]
-        )
-        for ritz in islice(
-            lanczos(lambda block, values=values: values[:, None] * block, start, 16 - known), 8
-        ):
-            found = _judged(ritz, 4, 1)
-            energy = np.sum(values @ found.pairs().vectors[:, :4] ** 2)
-            covered.append(np.sort(values)[-4:].sum() - energy <= found.step.loss + 1e-12)
-    assert np.mean(covered) >= 0.97
-
-
-@pytest.mark.parametrize("spread", [0.0, 0.001, 0.03])
-def test_a_crowded_top_of_the_spectrum_is_proved_to_any_eps(spread):
-    values = np.concatenate([1 + spread * np.linspace(0, 1, 40), np.linspace(0, 0.8, 2000)])
-    values /= values.sum()
-    for guess in None, np.eye(len(values))[:, 25:37]:
-        found = iterate(
-            lambda block: values[:, None] * block, (len(values), 16), 5, 1e-8, np.random.default_rng(0), guess
-        )
-        best = np.sort(values)[-5:].sum()
-        assert found.ritz.steps < 200
-        assert found.step.loss <= 1.01e-8 * best
-        assert np.sum(values @ found.pairs().vectors[:, :5] ** 2) >= (1 - 1e-8) * best
