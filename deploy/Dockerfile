@@ -1,4 +1,4 @@
-# From the top of the checkout: docker build -f deploy/Dockerfile -t qiray:0.2.0 .
+# From the top of the checkout: docker build -f deploy/Dockerfile -t qiray:0.2.1 .
 #
 # KubeRay probes a RayCluster of Ray 2.53 or later over HTTP. Only a RayService's workers would need wget.
 FROM python:3.12-slim

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
     from qiray.store._writer import BufferedWriter
     from qiray.store.ingest._result import IngestResult
 
-__version__ = "0.2.0"
+__version__ = "0.2.1"
 
 __all__ = [
     "AccuracyWarning",

@@ -11,8 +11,7 @@ from measure import Line, Scale
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests" / "support"))
 
 MODULES = {
-    "low_rank_fits": "first_fits large_fits small_low_rank refreshes writes_under_a_model time_and_accuracy "
-    "hundred_million",
+    "low_rank_fits": "first_fits large_fits small_low_rank refreshes writes_under_a_model time_and_accuracy",
     "ridge_fits": "maintained_ridge sparse_ridge large_ridge dense_ridge live_ridge small_ridge",
     "recommending": "recommender top_k serving",
     "writes": "draws updates loading memory",
@@ -20,6 +19,7 @@ MODULES = {
     "files": "csv_loading float32_memory",
     "buckets": "buckets",
     "processes": "on_ray single_calls callers_memory command_line",
+    "hundred_million": "low_rank_at_100m ridge_at_100m writes_at_100m ray_at_100m",
 }
 CASES = {case: module for module, cases in MODULES.items() for case in cases.split()}
 

@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measure import Scale, faster, rate
+from measure import Scale, faster, rate, touch_memory
 from writes import BATCH, ROWS_OF_10M, update_seconds
 
 import qiray
@@ -30,9 +30,9 @@ def both_cores(scale):
         command = [sys.executable, __file__, *["--quick"] * scale.quick]
         return json.loads(subprocess.check_output(command, env=os.environ | environment))
 
-    # In turns, so that both meet the same machine.
-    turns = [[seconds(ours), seconds(peer)] for _ in range(min(3, scale.repeats))]
-    for (op, existing), own, other in zip(CASES, *np.median(turns, axis=0), strict=True):
+    # In turns, so that both meet the same machine. The best of each, as in `least_in_turns`.
+    turns = [[seconds(ours), seconds(peer)] for _ in range(min(5, scale.repeats))]
+    for (op, existing), own, other in zip(CASES, *np.min(turns, axis=0), strict=True):
         work = f"Random `{op}` of {'existing' if existing else 'new'} entries, among 10M"
         yield faster(work, own, "the baseline" if baseline else "one core", other, 1.6, partial(rate, BATCH))
 
@@ -42,6 +42,7 @@ def measure(scale):
     for op, existing in CASES:
         if existing:
             store = qiray.Store.from_matrix(matrix)
+        touch_memory(40 * matrix.nnz)
         times.append(update_seconds(store, matrix, op, scale.repeats, existing))
     return times
 

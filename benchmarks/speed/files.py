@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 from footprint import baseline, resident
-from measure import Line, median_seconds, within
+from measure import Line, least_in_turns, within
 from scipy.sparse import csr_array
 
 import qiray
@@ -26,14 +26,21 @@ def csv_loading(scale):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "ratings.csv"
         for kind, keys in (("integer", numbers), ("UUID", [names.take(axis) for axis in numbers])):
-            table = pa.table([*keys, matrix.data[order]], names=["user", "item", "rating"])
-            pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(quoting_style="none"))
+            write_csv(path, keys, matrix.data[order])
             assert qiray.Store.from_file(path).nnz == _with_pyarrow(path).nnz == matrix.nnz
-            repeats = min(scale.repeats, 3)
-            ours = median_seconds(lambda: qiray.Store.from_file(path).close(), repeats)
-            peer = median_seconds(lambda: _with_pyarrow(path), repeats)
             work = f"Loading a CSV of {matrix.nnz:,} entries, {kind} keys"
-            yield within(work, ours, "pyarrow's reader and scipy's CSR", peer, 1.2)
+            yield csv_line(work, path, min(scale.repeats, 5), 1.2)
+
+
+def write_csv(path, keys, values):
+    table = pa.table([*keys, values], names=["user", "item", "rating"])
+    pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(quoting_style="none"))
+
+
+def csv_line(work, path, turns, target=None):
+    loads = [lambda: qiray.Store.from_file(path).close(), lambda: _with_pyarrow(path)]
+    ours, peer = least_in_turns(loads, turns, 4 * path.stat().st_size)
+    return within(work, ours, "pyarrow's reader and scipy's CSR", peer, target)
 
 
 def _with_pyarrow(path):

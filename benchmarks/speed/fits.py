@@ -1,6 +1,8 @@
 """What the benchmarks of fits share: a store that changes between fits, and their working memory."""
 
 import tracemalloc
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from measure import median_seconds, settle, timed
@@ -9,6 +11,23 @@ from scipy import sparse
 import qiray
 
 RANK = 10
+
+
+class Peer(NamedTuple):
+    name: str
+    seconds: float
+    work: Callable
+
+
+def precisions(matrix):
+    """By a suffix for the peer's name: the matrix, and first a float32 copy if that holds the same values."""
+    single = matrix.astype(np.float32)
+    values = (single.data, matrix.data) if sparse.issparse(matrix) else (single, matrix)
+    return {", float32": single, "": matrix} if np.array_equal(*values) else {"": matrix}
+
+
+def mebibytes(count):
+    return f"{count / 2**20:,.0f} MiB"
 
 
 class Changing:

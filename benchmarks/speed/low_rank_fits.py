@@ -6,63 +6,15 @@ from pathlib import Path
 
 import datasets
 import numpy as np
-from fits import RANK, Changing, fit_low_rank, peak_bytes
+from fits import RANK, Changing, fit_low_rank, mebibytes, peak_bytes
 from interactions import gowalla
 from measure import Line, duration, faster, median_seconds, rate, settle, timed, within
-from scipy.sparse.linalg import svds
-from sklearn.utils.extmath import randomized_svd
+from svd_peers import USUAL, Judge, warm_step, warm_step_seconds
 
 import qiray
 from qiray._workloads import ratings
 
 UPDATES = 10_000
-TOLERANCES = 1, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01, 0.001, 0
-
-
-class Judge:
-    """The share of the best energy that components lose on a matrix."""
-
-    def __init__(self, matrix, rank):
-        self.matrix, self.rank = matrix, rank
-        _, values, self.components = svds(matrix, rank, tol=1e-6, return_singular_vectors="vh", rng=0)
-        self.best = np.sum(values**2)
-
-    def __call__(self, components):
-        return max(1 - np.sum((self.matrix @ components.T) ** 2) / self.best, 0)
-
-    def ladders(self):
-        """Each peer's settings, from the quickest on."""
-        matrix, rank = self.matrix, self.rank
-        loose = partial(svds, matrix, rank, return_singular_vectors="vh", rng=0)
-        randomized = partial(randomized_svd, matrix, rank, random_state=0)
-        return {
-            "svds": [(f"tol={tol}", partial(loose, tol=tol)) for tol in TOLERANCES],
-            "randomized_svd": [
-                (f"n_iter={n}", partial(randomized, n_iter=n)) for n in (0, 1, 2, 3, 5, 8, 13)
-            ],
-        }
-
-    def fastest(self, eps, repeats):
-        """The name, the time and the call of the quickest peer that keeps `eps`."""
-        passed = []
-        for name, ladder in self.ladders().items():
-            for setting, work in ladder:
-                seconds, found = timed(work)
-                if passed and seconds > 1.5 * passed[0][1]:
-                    break
-                if self(found[2]) <= eps:
-                    passed.append((f"{name}, {setting}", median_seconds(work, repeats, settle), work))
-                    break
-        return min(passed, key=lambda entry: entry[1])
-
-
-def warm_step(matrix, basis):
-    """One step of subspace iteration from an earlier model's vectors, as a careful user of scipy would do."""
-    return np.linalg.qr(matrix.T @ (matrix @ basis))[0]
-
-
-def mebibytes(count):
-    return f"{count / 2**20:,.0f} MiB"
 
 
 def first_fits(scale):
@@ -76,8 +28,11 @@ def first_fits(scale):
         )
         loading = duration(changing.load_seconds)
         note = f" (loses {judge(model.components):.1g}; {mebibytes(memory)}; loading {loading})"
-        name, peer, _ = judge.fastest(eps, min(3, scale.repeats))
-        yield faster(f"First `low_rank(eps={eps})`, ratings(1M)", ours, name, peer, target, note=note)
+        work = f"First `low_rank(eps={eps})`, ratings(1M)"
+        for only in None, USUAL:
+            peer = judge.fastest(eps, min(3, scale.repeats), only)
+            yield faster(work, ours, peer.name, peer.seconds, target, note=note)
+            work, note = "The same", ""
 
 
 def small_low_rank(scale):
@@ -102,13 +57,16 @@ def large_fits(scale):
         judge, store, models = Judge(matrix, rank), qiray.Store.from_matrix(matrix), []
         fit = partial(qiray.low_rank, store, rank, rng=np.random.default_rng(0))
         ours = median_seconds(
-            lambda fit=fit, models=models: models.append(fit()), min(3, scale.repeats), settle
+            lambda fit=fit, models=models: models.append(fit()), min(5, scale.repeats), settle
         )
-        name, peer, call = judge.fastest(0.05, 1)
-        yield faster(work, ours, name, peer, 2, note=f" (loses {judge(models[-1].components):.1g})")
-        yield within(
-            "Its working memory", peak_bytes(fit), name, peak_bytes(call), 1.5, mebibytes, of="memory"
-        )
+        note, memory = f" (loses {judge(models[-1].components):.1g})", peak_bytes(fit)
+        for only in None, USUAL:
+            peer = judge.fastest(0.05, min(3, scale.repeats), only)
+            yield faster(work, ours, peer.name, peer.seconds, 2, note=note)
+            yield within(
+                "Its working memory", memory, peer.name, peak_bytes(peer.work), 1.5, mebibytes, of="memory"
+            )
+            work, note = "The same", ""
 
 
 class Stream:
@@ -146,9 +104,9 @@ def refreshes(scale):
     judge, (stale, model) = Judge(matrix, RANK), stream.models
     loss = judge(model.components)
     note = f" (loses {loss:.0e})"
-    step = partial(warm_step, matrix, np.ascontiguousarray(stale.components.T))
+    step = warm_step_seconds(matrix, stale.components, 3)
     work = f"`refresh()` after {UPDATES:,} updates, ratings(1M)"
-    yield faster(work, ours, "one warm-started step", median_seconds(step, 3, settle), 6, note=note)
+    yield faster(work, ours, "one warm-started step", step, 6, note=note)
     name, peer, _ = judge.fastest(1e-4, 1)
     yield faster("The same", ours, f"{name} (to lose 1e-4)", peer)
     yield Line(
@@ -160,7 +118,7 @@ def refreshes(scale):
         loss < 1e-4,
     )
     yield Line("The first live fit", duration(stream.first_seconds))
-    del judge, matrix, step, stream
+    del judge, matrix, stream
     larger = Stream(scale(5_000_000)).refresh_seconds(scale.repeats)
     yield within("`refresh()` at five times the rows", larger, "itself at 1M", ours, 1.3)
 
@@ -193,29 +151,13 @@ def time_and_accuracy(scale):
     seconds, matrix = stream.refresh_seconds(3), stream.store.to_matrix().values
     judge, (stale, model) = Judge(matrix, RANK), stream.models
     curves = {"qiray, refresh": [(seconds, judge(model.components))], "qiray, first fit": []}
-    for eps in 0.2, 0.05, 0.02, 0.01, 1e-4, 1e-7:
+    for eps in 0.2, 0.05, 0.02, 0.01, 1e-3, 1e-7:
+        settle()
         seconds, model = timed(partial(qiray.low_rank, stream.store, RANK, eps=eps, rng=0))
         curves["qiray, first fit"].append((seconds, judge(model.components)))
-    seconds, basis = timed(partial(warm_step, matrix, np.ascontiguousarray(stale.components.T)))
-    curves["a warm-started step"] = [(seconds, judge(basis.T))]
-    for name, ladder in judge.ladders().items():
-        runs = (timed(work) for _, work in ladder[:6])
-        curves[name] = [(seconds, judge(found[2])) for seconds, found in runs]
+    step = warm_step_seconds(matrix, stale.components, 1), judge(warm_step(matrix, stale.components))
+    curves["a warm-started step"], ladders = [step], judge.ladders()
+    for name in "svds, PROPACK, float32", USUAL, "randomized_svd, float32":
+        runs = (judge.tried(f"{name}, {setting}", work) for setting, work in ladders[name][:6])
+        curves[name] = [run for run in runs if run[0]]
     yield curves
-
-
-def hundred_million(scale):
-    """Once each. The peers take minutes here."""
-    stream = Stream(scale(5_200_000))
-    judge = Judge(stream.matrix, RANK)
-    for eps in 0.05, 0.001:
-        ours, model = timed(partial(qiray.low_rank, stream.store, RANK, eps=eps, rng=0))
-        tol = 1 if eps == 0.05 else 0.3
-        peer, found = timed(partial(svds, stream.matrix, RANK, tol=tol, return_singular_vectors="vh", rng=0))
-        name, note = (
-            f"svds, tol={tol} (loses {judge(found[2]):.1g})",
-            f" (loses {judge(model.components):.1g})",
-        )
-        yield faster(f"First `low_rank(eps={eps})`, 100M entries", ours, name, peer, note=note)
-    peer = timed(partial(warm_step, stream.matrix, np.ascontiguousarray(judge.components.T)))[0]
-    yield faster("`refresh()`, 100M entries", stream.refresh_seconds(3), "one warm-started step", peer)

@@ -4,6 +4,8 @@ import statistics
 import time
 from dataclasses import dataclass
 
+import numpy as np
+
 
 @dataclass(frozen=True)
 class Scale:
@@ -44,6 +46,21 @@ def median_seconds(work, repeats, before=lambda: None):
         before()
         times.append(timed(work)[0])
     return statistics.median(times[1:])
+
+
+def least_in_turns(works, turns, touching):
+    """The least time of each, for works that take much new memory. See `touch_memory`."""
+    times = []
+    for work in works * turns:
+        settle()
+        touch_memory(touching)
+        times.append(timed(work)[0])
+    return [min(times[i :: len(works)]) for i in range(len(works))]
+
+
+def touch_memory(size):
+    """A virtual machine may take back free pages, and then be twenty times slower to hand them out again."""
+    np.ones(size, np.uint8)
 
 
 def settle():

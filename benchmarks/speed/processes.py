@@ -54,13 +54,14 @@ def on_ray(scale):
         ),
         ("tall(600,000) of 300 columns", tall(2 * scale(300_000) + 100, 300), {"ridge": qiray.ridge}),
     ):
-        times = []
-        for options in remote, {}:
-            live = Changing(*source, **options)
-            with live.store:
-                times.append([live.time(fit, min(5, scale.repeats))[0] for fit in fits.values()])
-        for call, ours, peer in zip(fits, *times, strict=True):
+        stores = [Changing(*source, **options) for options in (remote, {})]
+        for call, fit in fits.items():
+            # In turns, so that both meet the same machine.
+            turns = [[live.time(fit, 1)[0] for live in stores] for _ in range(scale.repeats)]
+            ours, peer = np.median(turns, axis=0)
             yield within(f"Ray, 2 shards: `{call}`, {name}", ours, "local", peer, 1.3)
+        for live in stores:
+            live.store.close()
 
 
 def single_calls(scale):

@@ -7,9 +7,8 @@ from pathlib import Path
 import datasets
 import hard_problems as hard
 import numpy as np
-from fits import peak_bytes
-from low_rank_fits import mebibytes
-from measure import duration, faster, median_seconds, settle, timed, within
+from fits import Peer, mebibytes, peak_bytes, precisions
+from measure import duration, faster, least_in_turns, median_seconds, settle, timed, within
 from scipy import sparse
 from sklearn.linear_model import Ridge, RidgeCV
 
@@ -19,6 +18,7 @@ from qiray._workloads import planted, tall
 EPS = 0.05
 TOLERANCES = 10 ** -np.arange(0.5, 12, 0.25)
 CHANGED_ROWS = 1000
+PATIENCE = 40  # seconds: a peer that is still not accurate after a run so long is given up
 
 
 def coefficients(features, targets, **settings):
@@ -26,19 +26,40 @@ def coefficients(features, targets, **settings):
 
 
 def reference(features, targets):
-    direct = not sparse.issparse(features) and features.shape[1] <= 1000
-    return coefficients(features, targets, solver="cholesky" if direct else "lsqr", tol=1e-11)
+    if sparse.issparse(features):
+        return scaled_gradients(features, targets.reshape(len(targets), -1)).reshape(-1, *targets.shape[1:])
+    return coefficients(
+        features, targets, solver="cholesky" if features.shape[1] <= 1000 else "lsqr", tol=1e-11
+    )
+
+
+def scaled_gradients(features, targets):
+    """Conjugate gradients at alpha=1, with the columns scaled. scikit-learn's would take too long."""
+    scales, means = 1 / (1 + features.power(2).sum(axis=0))[:, None], features.mean(axis=0)
+    residual = features.T @ (targets - targets.mean(axis=0))
+    coef, direction, agreement = np.zeros_like(residual), 0, 1
+    while np.any(np.linalg.norm(residual, axis=0) > 1e-9 * np.linalg.norm(coef, axis=0)):
+        previous, agreement = agreement, np.sum(residual**2 * scales, axis=0)
+        direction = residual * scales + direction * (agreement / previous)
+        image = features.T @ (features @ direction - means @ direction) + direction
+        stride = agreement / np.sum(direction * image, axis=0)
+        coef, residual = coef + stride * direction, residual - stride * image
+    return coef
 
 
 def solver_ladders(features, targets):
     """For each of scikit-learn's solvers, its settings from the quickest to the most accurate."""
-    fit = partial(coefficients, features, targets)
-    ladders = [
-        [(f"Ridge, {solver}, tol={tol:.1g}", partial(fit, solver=solver, tol=tol)) for tol in TOLERANCES]
-        for solver in ("lsqr", "sparse_cg")
-    ]
-    direct = not sparse.issparse(features) and min(features.shape) <= 2000
-    return ladders + [[("Ridge, cholesky", partial(fit, solver="cholesky"))]] * direct
+    ladders = []
+    for suffix, matrix in precisions(features).items():
+        fit = partial(coefficients, matrix, targets)
+        for solver in "sparse_cg", "lsqr":
+            name = f"Ridge, {solver}{suffix}"
+            ladders.append(
+                [(f"{name}, tol={tol:.1g}", partial(fit, solver=solver, tol=tol)) for tol in TOLERANCES]
+            )
+        if not sparse.issparse(features) and min(features.shape) <= 2000:
+            ladders.append([(f"Ridge, cholesky{suffix}", partial(fit, solver="cholesky"))])
+    return ladders
 
 
 def subsample_ladder(features, targets):
@@ -53,19 +74,28 @@ def subsample_ladder(features, targets):
 
 
 def fastest(ladders, exact, eps, repeats):
-    """The name, time and call of the fastest setting that is within `eps`. Each ladder is bisected."""
-    passed = []
+    """The fastest setting that is within `eps`. With no `repeats`, by the time of the run that found it."""
+    passed, given_up = [], []
     for ladder in ladders:
-        low, high = 0, len(ladder)
+        limit = min([PATIENCE, *(1.3 * peer.seconds for peer in passed)])
+        # Four rungs at a time, and then by halves between the last that failed and the first that did.
+        low, high, found = 0, len(ladder), None
         while low < high:
-            middle = (2 * low + high) // 3  # the quick settings are cheaper to try
-            low, high = (
-                (low, middle) if hard.ridge_error(ladder[middle][1](), exact) <= eps else (middle + 1, high)
-            )
-        passed += [
-            (name, median_seconds(work, repeats, settle), work) for name, work in ladder[low : low + 1]
-        ]
-    return min(passed, key=lambda entry: entry[1])
+            rung = (low + high) // 2 if found else min(low + 3, high - 1)
+            name, work = ladder[rung]
+            seconds, coef = timed(work)
+            if (error := hard.ridge_error(coef, exact)) <= eps:
+                high, found = rung, Peer(name, seconds, work)
+            elif seconds > limit:
+                given_up.append(Peer(f"{name}, still off by {error:.1g}", seconds, work))
+                break
+            else:
+                low = rung + 1
+        if found and repeats and found.seconds < min(limit, PATIENCE / 4):
+            found = found._replace(seconds=median_seconds(found.work, repeats, settle))
+        passed += [found] if found else []
+    # One that was given up might yet have won, if only by the time that it had already taken.
+    return min(passed + [peer for peer in given_up if peer.seconds > PATIENCE], key=lambda peer: peer.seconds)
 
 
 def achieved(fit, exact, load_seconds):
@@ -95,7 +125,9 @@ def maintained_ridge(scale):
         with qiray.Store.from_matrix(features, targets) as store:
             qiray.ridge(store)
 
-    first = median_seconds(load_and_fit, repeats, settle)
+    first, first_peer = least_in_turns(
+        [load_and_fit, partial(coefficients, features, targets)], scale.repeats, 2 * features.nbytes
+    )
     load_seconds, store = timed(partial(qiray.Store.from_matrix, features, targets))
     with store:  # closed before the peer copies the table, to need less memory
         change = partial(change_rows, store, features, targets, rng)
@@ -122,7 +154,7 @@ def maintained_ridge(scale):
         "RidgeCV",
         timed(partial(RidgeCV(alphas).fit, features, targets))[0],
     )
-    yield within("Loading tall(2M) and its first `ridge`", first, "Ridge", peer, 1)
+    yield within("Loading tall(2M) and its first `ridge`", first, "Ridge", first_peer, 1)
 
 
 def gram_by_hand(features, targets, scale):
@@ -138,11 +170,11 @@ def gram_by_hand(features, targets, scale):
     return median_seconds(update_and_solve, scale.repeats, settle)
 
 
-def contest(name, features, targets, scale, target=None, memory=None, subsample=False):
+def contest(name, features, targets, scale, target=None, memory=None, subsample=False, repeats=3):
     """The default fit beside the fastest peer that is within the same eps."""
     load_seconds, store = timed(partial(qiray.Store.from_matrix, features, targets))
-    fit, repeats = partial(qiray.ridge, store, rng=0), min(3, scale.repeats)
-    ours, exact = median_seconds(fit, repeats, settle), reference(features, targets)
+    fit, repeats = partial(qiray.ridge, store, rng=0), min(repeats, scale.repeats)
+    ours, exact = median_seconds(fit, repeats or 1, settle), reference(features, targets)
     peer_name, peer, work = fastest(solver_ladders(features, targets), exact, EPS, repeats)
     yield faster(f"`ridge`, {name}", ours, peer_name, peer, target, note=achieved(fit(), exact, load_seconds))
     if subsample:
@@ -178,9 +210,9 @@ def large_ridge(scale):
     rng, shrink = np.random.default_rng(0), 200 if scale.quick else 1
     for rows in 200_000, 2_000_000:
         problem = hard.wide_features(rows // shrink, rng, 1_000_000 // shrink)
-        yield from contest(f"{rows:,} rows of a million columns", *problem, scale, 1, memory=2)
+        yield from contest(f"{rows:,} rows of a million columns", *problem, scale, 1, memory=2, repeats=1)
     problem = hard.wide_features(50_000 // shrink, rng, 25_000 // shrink, (9 if scale.quick else 100,))
-    yield from contest("50,000 × 25,000 with 100 outputs", *problem, scale, 1, memory=2)
+    yield from contest("50,000 × 25,000 with 100 outputs", *problem, scale, 1, memory=2, repeats=1)
 
 
 def dense_ridge(scale):

@@ -83,7 +83,6 @@ def updates(scale):
     row = sparse.csr_array(np.ones((1, 1_000_000)))
     long_row = update_seconds(qiray.Store.from_matrix(row), row, "set", scale.repeats)
     yield within("`set` in a row of 1M entries", long_row, "itself among 10M", times["set", True], 2, show)
-    yield from hundred_million(scale, matrix)
 
 
 def upsert_seconds(matrix):
@@ -95,21 +94,6 @@ def upsert_seconds(matrix):
     batch = table.take(np.random.default_rng(0).permutation(len(table))[:BATCH])
     database.register("batch", batch)
     return median_seconds(lambda: database.execute("insert or replace into entries from batch"), 3)
-
-
-def hundred_million(scale, smaller):
-    matrix = ratings(scale(10 * ROWS_OF_10M))
-    loading, store = timed(lambda: qiray.Store.from_matrix(matrix))
-    size = store.info().bytes / matrix.nnz
-    cases = (store, matrix), (qiray.Store.from_matrix(smaller), smaller)
-    # In turns, so that both meet the same machine. Each turn has other entries, or they would be in cache.
-    turns = [[update_seconds(*case, "set", 1, seed=turn) for case in cases] for turn in range(scale.repeats)]
-    seconds, among_10m = np.mean(turns, axis=0)
-    yield within("`set` among 100M entries", seconds, "itself among 10M", among_10m, 2, partial(rate, BATCH))
-    fitting = median_seconds(lambda: qiray.low_rank(store, 10), scale.repeats)
-    yield Line(
-        "100M entries", f"load {loading:.1f} s, {size:.1f} bytes an entry, `low_rank` {fitting * 1000:.0f} ms"
-    )
 
 
 def ingest_seconds(table, repeats, make=qiray.Store):

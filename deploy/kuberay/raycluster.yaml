@@ -23,7 +23,7 @@ spec:
             type: RuntimeDefault
         containers:
           - name: ray-head
-            image: qiray:0.2.0
+            image: qiray:0.2.1
             securityContext: &container-security
               allowPrivilegeEscalation: false
               capabilities:
@@ -52,7 +52,7 @@ spec:
                 matchLabels: {ray.io/cluster: qiray, ray.io/group: shards}
           containers:
             - name: ray-worker
-              image: qiray:0.2.0
+              image: qiray:0.2.1
               securityContext: *container-security
               resources:
                 requests: {cpu: "4", memory: 16Gi}

@@ -20,7 +20,7 @@ spec:
           type: RuntimeDefault
       containers:
         - name: submitter
-          image: qiray:0.2.0
+          image: qiray:0.2.1
           securityContext:
             allowPrivilegeEscalation: false
             capabilities:

@@ -104,7 +104,7 @@ def demo(
                 offered = refreshed.recommend(row, len(refreshed.columns)).keys.tolist()
                 say(f"The new item is number {offered.index(item) + 1:,} of {len(offered):,} for this user.")
     changed = f"{len(set(after) - set(before))} of the {len(after)} recommendations are new"
-    say(f"\nThe refit took {duration(refreshed.report.seconds)}, and {changed}.")
+    say(f"\nThe refresh took {duration(refreshed.report.seconds)}, and {changed}.")
 
 
 def _started(**options: Any) -> "Store":

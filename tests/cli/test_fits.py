@@ -155,7 +155,7 @@ def test_the_demo_changes_the_recommendations_and_not_the_file(run, ratings, ray
     assert "for user 3" in own.out
     assert "Film" in own.out
     for result in generated, own:
-        assert re.search(r"The refit took \S+ m?s, and [1-5] of the 5 recommendations are new", result.out)
+        assert re.search(r"The refresh took \S+ m?s, and [1-5] of the 5 recommendations are new", result.out)
     assert Path("ratings.csv").read_bytes() == before
 
 

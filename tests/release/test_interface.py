@@ -1,7 +1,6 @@
 """A program written against a release keeps working."""
 
 import json
-from pathlib import Path
 
 import pytest
 import released
@@ -10,11 +9,12 @@ import qiray
 
 POSITIONAL = "POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD"
 # qiray makes these itself, from private parts.
-MADE_INSIDE = {"qiray.BufferedWriter", "qiray.LowRankModel", "qiray.RidgeFit"}
+MADE_INSIDE = {"qiray.BufferedWriter", "qiray.LowRankModel", "qiray.Recommender", "qiray.RidgeFit"}
 
 
-def promised(name):
-    return json.loads((Path(__file__).parent / "0.1.0" / f"{name}.json").read_text())
+@pytest.fixture(params=released.RECORDS, ids=lambda folder: folder.name)
+def promised(request):
+    return lambda name: json.loads((request.param / f"{name}.json").read_text())
 
 
 def breaks(old, new):
@@ -43,7 +43,7 @@ def test_a_break_is_noticed(changed):
     assert not list(breaks(old, released.signature_of(lambda a=0, b=1, c=2, **more: 0)))
 
 
-def test_names_arguments_and_defaults():
+def test_names_arguments_and_defaults(promised):
     now, then = dict(released.public_names()), promised("python")
     assert not then.keys() - now.keys()
     found = {
@@ -61,17 +61,17 @@ def test_errors_keep_their_bases():
     assert issubclass(qiray.StoreLockedError, qiray.StorageError)
 
 
-@pytest.mark.parametrize(("name", "then"), promised("commands").items(), ids=list(promised("commands")))
-def test_commands_and_flags(name, then):
-    now = released.commands()[name]
-    assert now["arguments"] == then["arguments"]
-    for flag, old in then["flags"].items():
-        new = now["flags"][flag]
-        assert (new["shape"], new["default"]) == (old["shape"], old["default"]), flag
-        assert not new["choices"] or set(old["choices"]) <= set(new["choices"]), flag
+def test_commands_and_flags(promised):
+    commands = released.commands()
+    for name, then in promised("commands").items():
+        assert commands[name]["arguments"] == then["arguments"], name
+        for flag, old in then["flags"].items():
+            new = commands[name]["flags"][flag]
+            assert (new["shape"], new["default"]) == (old["shape"], old["default"]), (name, flag)
+            assert not new["choices"] or set(old["choices"]) <= set(new["choices"]), (name, flag)
 
 
-def test_json_members(tmp_path, monkeypatch):
+def test_json_members(promised, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     now = released.json_members()
     lost = {command: set(then) - set(now[command]) for command, then in promised("json").items()}

@@ -4,7 +4,6 @@ import dataclasses
 import io
 import json
 import pickle
-from pathlib import Path
 
 import joblib
 import pytest
@@ -12,8 +11,6 @@ import released
 
 import qiray
 from qiray._portable import PortableResult
-
-RELEASE = Path(__file__).parent / "0.1.0"
 
 
 def assert_same_answers(kept, expected):
@@ -23,8 +20,9 @@ def assert_same_answers(kept, expected):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize("file", ["objects.pickle", "objects.joblib"])
-def test_old_pickles_give_the_same_answers(file):
-    path, expected = RELEASE / file, json.loads((RELEASE / "answers.json").read_text())
+@pytest.mark.parametrize("release", released.RECORDS, ids=lambda folder: folder.name)
+def test_old_pickles_give_the_same_answers(release, file):
+    path, expected = release / file, json.loads((release / "answers.json").read_text())
     kept = joblib.load(path) if file.endswith("joblib") else pickle.loads(path.read_bytes())
     assert [type(thing).__name__ for thing in kept.values()] == list(kept)
     assert all(str(thing) and repr(thing) for thing in kept.values())

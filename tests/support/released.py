@@ -21,6 +21,7 @@ import qiray
 from qiray.cli import main
 from qiray.cli._main import cli
 
+RECORDS = sorted((Path(__file__).resolve().parents[1] / "release").glob("*.*.*/"))
 MODULES = qiray, qiray.paper, qiray.pickles, qiray.plot, qiray.sklearn
 FEATURES = np.random.default_rng(0).standard_normal((40, 3))
 TARGETS = FEATURES @ [[1, 0], [-5, 2], [3, 1]] + np.random.default_rng(1).standard_normal((40, 2))

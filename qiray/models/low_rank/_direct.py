@@ -37,9 +37,9 @@ def block_width(rank: int) -> int:
 
 def solve_by_gram(subject: Subject, rank: int, eps: float, passes_left: float) -> Eigenpairs:
     """One pass; a second, by QR, if the first one's rounding would show."""
-    found = eigenpairs(subject.gram(), rank)
+    found = eigenpairs(gram := subject.gram(), rank)
     if drowned(found, rank, eps, 1) and passes_left >= 2:
-        return singular_pairs(subject.triangle(), rank)
+        return singular_pairs(subject.triangle(np.flatnonzero(gram.any(axis=0))), rank)
     return found
 
 

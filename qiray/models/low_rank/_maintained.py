@@ -20,7 +20,7 @@ from qiray.models._alignment import over_columns
 from qiray.models.low_rank._direct import Eigenpairs
 from qiray.models.low_rank._iterative import iterate
 from qiray.models.low_rank._loss import error_of, nystrom, rounding_floor
-from qiray.models.low_rank._subject import Subject
+from qiray.models.low_rank._subject import Subject, per_mass
 from qiray.models.low_rank._treatment import Treatment
 from qiray.models.low_rank._verdict import Aim
 from qiray.sketch._matrices import row_masses, stack_rows
@@ -208,8 +208,8 @@ class Sums:
 
     def _change_times(self, delta: _Delta, block: np.ndarray) -> np.ndarray:
         image = zero_block(*block.shape)
-        add_gram_product(delta.came, block, image, 1 / self.unit)
-        add_gram_product(delta.went, block, image, -1 / self.unit)
+        add_gram_product(delta.came, block, image, per_mass(self.unit))
+        add_gram_product(delta.went, block, image, -per_mass(self.unit))
         return image
 
     def _norm_outside(self, delta: _Delta, power: int, rng: np.random.Generator, project: bool) -> float:

@@ -54,7 +54,7 @@ class _Drawn:
     def of(cls, snapshot: Snapshot, count: int, rng: np.random.Generator) -> "_Drawn":
         sample = sample_rows(snapshot, count, rng)
         return cls(
-            scaled_rows(sample.rows.values, (sample.inclusion * snapshot.mass) ** -0.5), sample.inclusion
+            scaled_rows(sample.rows.values, sample.inclusion**-0.5 * snapshot.mass**-0.5), sample.inclusion
         )
 
     def deviation(self, terms: np.ndarray) -> float:

@@ -1,6 +1,7 @@
 """The matrix that a fit approximates: the stored one, perhaps weighted and centred."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from qiray._errors import EmptyStoreError
+from qiray._errors import EmptyStoreError, InputError
 from qiray.client._snapshot import Snapshot
 from qiray.data._row_data import RowData
 from qiray.data._values import Matrix
@@ -106,10 +107,10 @@ class Subject:
     def times(self, block: np.ndarray) -> np.ndarray:
         """MᵀM · block, in float32 if the block is. One pass."""
         if isinstance(self.source, Snapshot):
-            job = _GramTimes(self.treatment, as_block(block, block.dtype), 1 / self.mass)
+            job = _GramTimes(self.treatment, as_block(block, block.dtype), per_mass(self.mass))
             image = functools.reduce(np.add, self.source.fold(job))[:, : block.shape[1]]
         else:
-            image = gram_times(self.source, block, 1 / self.mass)
+            image = gram_times(self.source, block, per_mass(self.mass))
         if self.sums is None:
             return image
         centre = self._centre()[:, None].astype(block.dtype)
@@ -123,15 +124,26 @@ class Subject:
         )
         return total / self.mass - (0 if self.sums is None else np.outer(self._centre(), self._centre()))
 
-    def triangle(self) -> np.ndarray:
-        """R of M = QR. One pass, over a snapshot."""
+    def triangle(self, columns: np.ndarray) -> np.ndarray:
+        """R of M = QR, given the `columns` that are not empty. One pass, over a snapshot."""
         assert isinstance(self.source, Snapshot)
         ones = int(self.sums is not None)  # what QR leaves beside a first column of ones is centred
-        total = self.source.fold(_Triangle(self.width + ones, self.treatment, bool(ones)))
-        return total[ones:, ones:] / np.sqrt(self.mass)
+        total = self.source.fold(_Triangle(len(columns) + ones, self.treatment, columns, bool(ones)))
+        triangle = np.zeros((len(total) - ones, self.width))
+        triangle[:, columns] = total[ones:, ones:] / np.sqrt(self.mass)
+        return triangle
 
     def _centre(self) -> np.ndarray:
         return np.asarray(self.sums) / (np.sqrt(self.rows) * np.sqrt(self.mass))
+
+
+def per_mass(mass: float) -> float:
+    if math.isinf(scale := 1 / float(mass)):
+        raise InputError(
+            f"the squares of all values add up to {mass:.1g}, where float64 has lost most of its digits; "
+            "multiply the values by 1e100 or so"
+        )
+    return scale
 
 
 def passes_to_prepare(weighting: Weighting | None, center: bool) -> int:
@@ -187,8 +199,17 @@ class _Gram(Gram):
 @dataclass(frozen=True)
 class _Triangle(Triangle):
     treatment: Treatment
+    columns: np.ndarray
     with_ones: bool
 
     def block(self, rows: RowData) -> np.ndarray:
-        values = to_dense(self.treatment(rows.values))
-        return np.column_stack([np.ones(len(values)), values]) if self.with_ones else values
+        """Empty rows and columns would cost as much as full ones."""
+        values = self.treatment(rows.values)
+        if not isinstance(values, np.ndarray):
+            values = values[np.diff(values.indptr) > 0]
+        values = to_dense(values if values.shape[1] == len(self.columns) else values[:, self.columns])
+        if not self.with_ones:
+            return values
+        design = np.zeros((len(values) + 1, self.width))
+        design[:-1, 0], design[:-1, 1:], design[-1, 0] = 1, values, math.sqrt(len(rows) - len(values))
+        return design

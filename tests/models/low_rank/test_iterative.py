@@ -137,3 +137,11 @@ def test_a_crowded_top_of_the_spectrum_is_proved_to_any_eps(spread):
         assert found.ritz.steps < 200
         assert found.step.loss <= 1.01e-8 * best
         assert np.sum(values @ found.pairs().vectors[:, :5] ** 2) >= (1 - 1e-8) * best
+
+
+@pytest.mark.parametrize("options", [{"center": True}, {"live": True}, {"eps": 1e-4}])
+def test_passes_refuse_a_mass_that_has_lost_its_digits(monkeypatch, options):
+    monkeypatch.setattr(_routes, "SMALL_ENTRIES", 0)
+    store = qiray.Store.from_matrix(ratings(300, 1500) * 1e-159)
+    with pytest.raises(qiray.InputError, match="multiply the values"):
+        qiray.low_rank(store, 3, rng=0, **options)

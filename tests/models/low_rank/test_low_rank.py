@@ -7,6 +7,8 @@ from scipy.sparse.linalg import svds
 
 import qiray
 from qiray._workloads import planted, ratings
+from qiray.models.low_rank import _routes
+from qiray.sketch._jobs import Triangle
 
 PAPER_TABLE_2 = {
     "movielens": (300, 500, {10: 0.0416, 15: 0.0557, 20: 0.0653}),
@@ -125,3 +127,20 @@ def test_an_empty_store_and_bad_arguments_are_refused():
             qiray.low_rank(qiray.Store.from_matrix(np.eye(2)), **options)
     with pytest.raises(qiray.InputError, match="from_matrix"):
         qiray.low_rank(np.eye(2))
+
+
+@pytest.mark.parametrize("center", [False, True])
+def test_qr_leaves_out_empty_rows_and_columns_and_keeps_small_components(monkeypatch, center):
+    rng, shapes, merge = np.random.default_rng(0), [], Triangle.merge
+    matrix = np.zeros((3000, 200))
+    matrix[::10, 5:8] = rng.normal(1, size=(300, 3)) * [1, 1e-9, 1e-10]
+    monkeypatch.setattr(_routes, "SMALL_ENTRIES", 0)
+    monkeypatch.setattr(
+        Triangle, "merge", lambda job, *parts: shapes.append(parts[1].shape) or merge(job, *parts)
+    )
+    model = qiray.low_rank(
+        qiray.Store.from_matrix(sparse.csr_array(matrix)), 10, eps=1e-6, center=center, rng=0
+    )
+    expected = np.linalg.svd(matrix - center * matrix.mean(axis=0), compute_uv=False)[:3]
+    np.testing.assert_allclose(model.singular_values, expected, rtol=1e-5)
+    assert shapes == [(300 + center, 3 + center)]
