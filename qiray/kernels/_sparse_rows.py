@@ -61,8 +61,8 @@ class SparseRows:
     def fill(self, rows: np.ndarray, block: csr_array) -> np.ndarray:
         """Give distinct empty rows their entries. Returns their masses."""
         changes = self.write(SET, np.repeat(rows, np.diff(block.indptr)), block.indices, block.data)
-        masses = np.zeros(len(rows))
-        masses[np.diff(block.indptr) > 0] = changes.masses
+        masses, order = np.zeros(len(rows)), np.argsort(rows, kind="stable")
+        masses[order[np.searchsorted(rows[order], changes.rows)]] = changes.masses  # lanes reorder them
         return masses
 
     def copy_from(self, source: "SparseRows", originals: np.ndarray, rows: np.ndarray) -> None:

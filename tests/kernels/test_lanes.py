@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy import sparse
 
 import qiray
 from qiray.kernels import _threads
+from qiray.kernels._sparse_rows import SparseRows
 
 
 def written(seed):
@@ -39,3 +41,10 @@ def test_two_lanes_write_what_one_would_with_any_number_of_cores(monkeypatch, se
         np.testing.assert_allclose(cols.probabilities, squares.sum(axis=0)[cols.keys] / squares.sum())
         outcomes.append((store.info().bytes, cols.keys.tolist()))
     assert outcomes[0] == outcomes[1]
+
+
+def test_filled_rows_get_their_own_masses_in_any_order():
+    rng, pool = np.random.default_rng(0), SparseRows()
+    pool.reserve(30_000)
+    block = sparse.csr_array(rng.normal(size=(30_000, 1)) * (rng.random((30_000, 1)) < 0.9))
+    np.testing.assert_array_equal(pool.fill(rng.permutation(30_000), block), block.toarray()[:, 0] ** 2)

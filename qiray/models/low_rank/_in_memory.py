@@ -21,7 +21,12 @@ def is_short(side: int, width: int) -> bool:
 
 
 def solve_in_memory(
-    matrix: Matrix, rank: int, eps: float, rng: np.random.Generator, guess: np.ndarray | None = None
+    matrix: Matrix,
+    rank: int,
+    eps: float,
+    rng: np.random.Generator,
+    guess: np.ndarray | None = None,
+    hold_guess: bool = True,
 ) -> Eigenpairs:
     """For a matrix of mass about 1. Works on its shorter side."""
     matrix, width = dense_if_full(matrix), block_width(rank)
@@ -33,7 +38,9 @@ def solve_in_memory(
     else:
         guess = multiply(matrix, guess) if wide and guess is not None else guess
         aim, is_sparse = Aim(rank, eps, mass), not isinstance(tall, np.ndarray)
-        found = iterate(partial(gram_times, tall), (side, width), aim, rng, guess, single=is_sparse).pairs()
+        found = iterate(
+            partial(gram_times, tall), (side, width), aim, rng, guess, single=is_sparse, hold_guess=hold_guess
+        ).pairs()
     if direct.drowned(found, rank, eps, mass) and side * matrix.shape[0] * matrix.shape[1] <= _SVD_WORK:
         return direct.singular_pairs(to_dense(matrix), rank)
     return direct.through_rows(tall, found.vectors, found.loss) if wide else found

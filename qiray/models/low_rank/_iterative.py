@@ -34,18 +34,15 @@ def iterate(
 ) -> Verdict:
     """`shape` is that of a block. A live model needs an `exact_image`.
 
-    If `single`, the operator is quicker in float32. Unless steps are limited, that is tried first, and from a
-    narrow block, which needs fewer vectors in all. It has no room for a guess, so it is not tried if the
-    result must be no worse than that: `hold_guess`.
+    If `single`, the operator is quicker in float32, which is tried first unless steps are limited. Without
+    `hold_guess` the guess is only a hint, and the result may be worse than it.
     """
     size, pairs = shape[0], _whole_lines(shape[1])
     if single and aim.eps >= _SINGLE_EPS and max_steps == math.inf and size >= 4 * pairs:
-        narrow = pairs if hold_guess and guess is not None else _SINGLE_LINE
-        for width in sorted({narrow, pairs}):
-            known = _known_columns((size, width), aim.rank, guess if width == pairs else None)
-            steps = lanczos(
-                apply, _start(known, width, np.float32, rng), width - known.shape[1], SINGLE_SKEW, pairs
-            )
+        for width, given in _single_starts(pairs, guess, hold_guess):
+            known = _known_columns((size, width), aim.rank, given)
+            random = width - known.shape[1]
+            steps = lanczos(apply, _start(known, width, np.float32, rng), random, SINGLE_SKEW, pairs)
             found = _first_proved(steps, aim, _SINGLE_STEPS + 8 * pairs // width)
             if aim.needs_double(found.ritz):
                 guess = found.ritz.vectors()
@@ -55,6 +52,17 @@ def iterate(
         del steps, found
     skew = 0.0 if exact_image or aim.eps < _SKEWED_EPS else _SKEW
     return _in_double(apply, shape, aim, rng, guess, min(max_steps, MAX_STEPS), skew)
+
+
+def _single_starts(
+    pairs: int, guess: np.ndarray | None, hold_guess: bool
+) -> list[tuple[int, np.ndarray | None]]:
+    """The widths and guesses to try. A narrow block needs fewer vectors; a full random one finds twins."""
+    if guess is not None and hold_guess:
+        return [(pairs, guess)]
+    if pairs > _SINGLE_LINE:
+        return [(_SINGLE_LINE, None), (pairs, None)]
+    return [(pairs, None)] if guess is None else [(pairs, guess), (pairs, None)]
 
 
 def _in_double(

@@ -102,8 +102,11 @@ def solve_by_samples(
     snapshot: Snapshot, rank: int, goal: Goal, rng: np.random.Generator, earlier: np.ndarray | None, size: int
 ) -> Attempt | None:
     """A pilot, then samples of the size that the last one predicts, while they are cheaper than passes."""
-    rows, share = snapshot.shape[0], _MAX_SAMPLE_SHARE
-    budget = max(min(share * snapshot.entries, _MAX_SAMPLE_ENTRIES), 0 if goal.max_passes else SMALL_ENTRIES)
+    rows = snapshot.shape[0]
+    budget = max(
+        min(_MAX_SAMPLE_SHARE * snapshot.entries, _MAX_SAMPLE_ENTRIES),
+        0 if goal.max_passes else SMALL_ENTRIES,
+    )
     row_length = snapshot.entries / rows
     pilot = int(np.clip(_PILOT_ENTRIES / row_length, 8 * block_width(rank), 400 * rank + 1000))
     size = max(pilot, min(size, int(budget / row_length)))
@@ -115,9 +118,8 @@ def solve_by_samples(
                 break
             size = largest  # no pass may follow, so do the best that a sample can
         drawn = _Drawn.of(snapshot, size, rng)
-        fit = partial(
-            _fit, drawn, rank, None, goal.eps, _PILOT_SHARE if size == pilot else _SOLVER_SHARE, rng
-        )
+        share, hint = _PILOT_SHARE if size == pilot else _SOLVER_SHARE, fitted and fitted.pairs.vectors
+        fit = partial(_fit, drawn, rank, None, goal.eps, share, rng, hint)
         held_out, will_be_checked = (
             _held_out(snapshot, drawn, rng),
             size > pilot and drawn.inclusion.min() < 1,
@@ -142,11 +144,14 @@ def _fit(
     eps: float,
     solver_share: float,
     rng: np.random.Generator,
+    hint: np.ndarray | None = None,
 ) -> _Fitted:
     columns = drawn.matrix.shape[1]
     matrix, touched = touched_columns(drawn.matrix)
     if n_cols is None or n_cols >= len(touched):
-        found = solve_in_memory(matrix, rank, solver_share * eps, rng)
+        found = solve_in_memory(
+            matrix, rank, solver_share * eps, rng, None if hint is None else hint[touched], hold_guess=False
+        )
         columns = min(columns, n_cols or columns)
     else:
         narrow = sample_columns(matrix, n_cols, rng)
@@ -161,12 +166,21 @@ def _fit(
     )
     # The first loss falls as 1/rows for wide spectral gaps, and as 1/√rows for none; the second as 1/rows².
     shortfall = (seen / allowed) ** 1.05 + (unseen / allowed) ** 0.5
-    vectors = np.zeros((drawn.matrix.shape[1], found.vectors.shape[1]), found.vectors.dtype)
-    vectors[touched] = found.vectors
+    vectors = found.vectors[:, :rank]
+    if len(touched) < drawn.matrix.shape[1]:
+        vectors = np.zeros((drawn.matrix.shape[1], vectors.shape[1]), vectors.dtype)
+        vectors[touched] = found.vectors[:, :rank]
     deviation = drawn.deviation(row_masses(scores[:, :rank]))
     sizes = len(masses), columns
     return _Fitted(
-        replace(found, vectors=vectors), sizes, mass, deviation, mean, seen + unseen, shortfall, matrix.size
+        Eigenpairs(vectors, found.values[:rank], found.loss),
+        sizes,
+        mass,
+        deviation,
+        mean,
+        seen + unseen,
+        shortfall,
+        matrix.size,
     )
 
 

@@ -4,7 +4,6 @@ from itertools import islice
 
 import numpy as np
 import pytest
-from hard_problems import best_energy, low_rank_error
 from scipy import sparse
 
 import qiray
@@ -98,7 +97,7 @@ def test_a_large_sparse_matrix_of_lower_rank_gets_fewer_components(eps):
     )
     model = qiray.low_rank(qiray.Store.from_matrix(matrix), 8, eps=eps, rng=0)
     assert model.rank == 4
-    assert low_rank_error(matrix, model, best_energy(matrix, 8)) <= eps
+    np.testing.assert_allclose(kinds @ model.components.T @ model.components, kinds.toarray(), atol=1e-7)
 
 
 @pytest.mark.parametrize("known", [0, 12])
