@@ -178,9 +178,10 @@ def test_low_rank_keeps_eps_on_messy_problems():
 
 def test_the_sample_does_not_grow_with_the_rows():
     stores = [qiray.Store.from_matrix(ratings(rows, 3000)) for rows in (100_000, 400_000)]
-    small, large = (qiray.low_rank(store, 5, rng=0).report for store in stores)
-    assert small.passes == large.passes == 0
-    assert large.entries_read < 1.5 * small.entries_read
+    # Whether the pilot is enough is a toss-up here, so the most of several fits is compared.
+    small, large = ([qiray.low_rank(store, 5, rng=seed).report for seed in range(6)] for store in stores)
+    assert {report.passes for report in small + large} == {0}
+    assert max(report.entries_read for report in large) < 1.5 * max(report.entries_read for report in small)
 
 
 def test_a_fit_beside_a_busy_writer_sees_one_version(make_store):
