@@ -12,7 +12,7 @@ sys.path.insert(0, str(Path(__file__).parents[2] / "tests" / "support"))
 
 MODULES = {
     "low_rank_fits": "first_fits large_fits small_low_rank refreshes writes_under_a_model time_and_accuracy",
-    "ridge_fits": "maintained_ridge sparse_ridge large_ridge dense_ridge live_ridge small_ridge",
+    "ridge_fits": "maintained_ridge sparse_ridge large_ridge many_outputs dense_ridge live_ridge small_ridge",
     "recommending": "recommender top_k serving",
     "writes": "draws updates loading memory",
     "cores": "both_cores",

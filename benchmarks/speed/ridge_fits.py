@@ -18,7 +18,7 @@ from qiray._workloads import planted, tall
 EPS = 0.05
 TOLERANCES = 10 ** -np.arange(0.5, 12, 0.25)
 CHANGED_ROWS = 1000
-PATIENCE = 40  # seconds: a peer that is still not accurate after a run so long is given up
+PATIENCE = 20  # seconds: a peer that is still not accurate after a run so long is given up
 
 
 def coefficients(features, targets, **settings):
@@ -211,6 +211,10 @@ def large_ridge(scale):
     for rows in 200_000, 2_000_000:
         problem = hard.wide_features(rows // shrink, rng, 1_000_000 // shrink)
         yield from contest(f"{rows:,} rows of a million columns", *problem, scale, 1, memory=2, repeats=1)
+
+
+def many_outputs(scale):
+    rng, shrink = np.random.default_rng(0), 200 if scale.quick else 1
     problem = hard.wide_features(50_000 // shrink, rng, 25_000 // shrink, (9 if scale.quick else 100,))
     yield from contest("50,000 × 25,000 with 100 outputs", *problem, scale, 1, memory=2, repeats=1)
 

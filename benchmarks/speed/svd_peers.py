@@ -26,10 +26,10 @@ class Judge:
 
     def ladders(self):
         """Each peer's settings, from the quickest on."""
-        ladders = {}
-        for suffix, matrix in precisions(self.matrix).items():
+        ladders = {}  # the surest first: its time ends the climb of one that float32 keeps from converging
+        for suffix, matrix in reversed(precisions(self.matrix).items()):
             loose = partial(svds, matrix, self.rank, return_singular_vectors="vh", rng=0)
-            for solver in "propack", "arpack":
+            for solver in "arpack", "propack":
                 ladders[f"svds, {solver.upper()}{suffix}"] = [
                     (f"tol={tol}", partial(loose, solver=solver, tol=tol)) for tol in TOLERANCES
                 ]
