@@ -82,6 +82,7 @@ def ridge_fits() -> None:
     # A fit so good that a pass refines it, and enough outputs to be taken eight at a time.
     for matrix, targets in (tall, tall.sum(axis=1)), (wide, rng.normal(size=(wide.shape[0], 8))):
         qiray.ridge(qiray.Store.from_matrix(matrix, targets), 1e-3, eps=0.5, rng=0)
+    qiray.ridge(qiray.Store.from_matrix(wide, rng.normal(size=wide.shape[0])), 1.0, n_rows=100, rng=0)
 
 
 def low_rank_fits() -> None:
