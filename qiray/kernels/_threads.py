@@ -28,7 +28,7 @@ def in_parallel(function: Callable[[Item], Result], items: Sequence[Item]) -> li
 def side_by_side(
     first: Callable[[], Item], second: Callable[[], Result], worth_it: bool
 ) -> tuple[Item, Result]:
-    """Do two things that touch different data and call no BLAS."""
+    """Do two things that touch different data. Limiting the threads of BLAS is left to the caller."""
     if not worth_it:
         return first(), second()
     results: list[Any] = _shared_out(lambda work: work(), [first, second])

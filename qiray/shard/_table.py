@@ -189,20 +189,21 @@ class Table:
             self.moments.catch_up(self)
 
     def _insert_rows(self, keys: Keys) -> np.ndarray:
-        if self.rows.span == 0:
-            self.rows = KeyIndex(key_type(keys) == "str")
-        slots = self.rows.insert(keys)
+        slots = self._row_slots(keys)
         self._reserve()
         return slots
 
     def _insert_keys(self, rows: Keys, cols: Keys) -> tuple[np.ndarray, np.ndarray]:
-        if self.rows.span == 0:
-            self.rows = KeyIndex(key_type(rows) == "str")
         slots = side_by_side(
-            lambda: self.rows.insert(rows), lambda: self.columns.insert(cols), len(rows) >= WORTH_TWO_THREADS
+            lambda: self._row_slots(rows), lambda: self.columns.insert(cols), len(rows) >= WORTH_TWO_THREADS
         )
         self._reserve()
         return slots
+
+    def _row_slots(self, keys: Keys) -> np.ndarray:
+        if self.rows.span == 0:
+            self.rows = KeyIndex(key_type(keys) == "str")
+        return self.rows.insert(keys)
 
     def _reserve(self) -> None:
         self.loans.wait()
@@ -242,7 +243,7 @@ class Table:
             lambda: self._set_masses(changes.rows, changes.masses),
             len(changes.rows) >= WORTH_TWO_THREADS,
         )
-        if self.labels is not None:
+        if self.labels is not None and self.labels.probes:
             self.labels.follow_entries(self.rows.codes(changes.entry_rows), changes)
         if operation == SET:
             return len(rows) - int(np.count_nonzero(np.isnan(changes.before)))

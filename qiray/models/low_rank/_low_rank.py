@@ -39,7 +39,7 @@ def low_rank(
 
     In at least 95 of 100 runs ‖A − Z‖_F ≤ (1 + eps) ‖A − A_k‖_F, up to rounding, and
     ‖Z‖²_F ≥ (1 − eps) ‖A_k‖²_F. With `center` or `weighting`, A is the matrix after them. The fit sees one
-    version of the store and does not hold up writers.
+    version of the store, and writers carry on meanwhile.
 
     Args:
         store: The matrix.

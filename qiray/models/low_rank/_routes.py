@@ -102,7 +102,7 @@ def _take_route(task: Task) -> Outcome:
         return _from_all_rows(task, _subject(task))
     if sample.error <= goal.eps or not goal.max_passes:
         return Outcome(sample, snapshot.mass, None)
-    guess = sample.pairs.vectors[:, :rank] if task.guess is None else task.guess
+    guess = sample.pairs.vectors if task.guess is None else task.guess
     outcome = _from_all_rows(replace(task, guess=guess), _subject(task))
     full = replace(outcome.attempt, sampled=sample.sampled)
     return replace(outcome, attempt=sample if sample.error < full.error else full)

@@ -44,7 +44,7 @@ def ridge(
 
     With up to 256 columns the fit is exact, and comes from sums that the store keeps. With more, in at least
     95 of 100 runs ‖coef − exact‖ ≤ eps · ‖exact‖ for each output. Where the minimum is not unique, `exact` is
-    the shortest solution. The fit sees one version of each shard and does not hold up writers.
+    the shortest solution. The fit sees one version of each shard, and writers carry on meanwhile.
 
     Args:
         store: The rows, with their targets and weights.
